@@ -1,0 +1,164 @@
+//! Watches tags and devices for alarms, and keeps the alarms' state in the history file.
+
+mod board;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::broadcast::error::RecvError;
+use tokio::time::Instant;
+
+use crate::plant::{Catalog, Device, Event, EventKind, Plant, State};
+use crate::tag::{AlarmRule, Reading, Value};
+use board::{Board, Observation, Transition};
+
+pub use board::{Alarm, AlarmId, Level};
+
+const NOTE: &str = "alarms";
+
+pub struct Alarms {
+    plant: Arc<Plant>,
+    board: Mutex<Board>,
+}
+
+impl Alarms {
+    pub fn new(plant: Arc<Plant>) -> Self {
+        let stored = plant.history.note(NOTE).and_then(|note| serde_json::from_slice(&note).ok());
+        Self { board: Mutex::new(Board::new(stored.unwrap_or_default())), plant }
+    }
+
+    /// Those that are active or unacknowledged, the most severe first.
+    pub fn list(&self) -> Vec<Alarm> {
+        let mut alarms = self.board.lock().alarms();
+        alarms.sort_by_key(|alarm| std::cmp::Reverse((alarm.active, alarm.severity, alarm.raised)));
+        alarms
+    }
+
+    /// Returns whether there was such an alarm.
+    pub fn acknowledge(&self, id: &AlarmId, user: &str) -> bool {
+        self.change(|board| board.acknowledge(id, user))
+    }
+
+    pub async fn run(&self) {
+        let (mut changes, mut devices) = (self.plant.watch_changes(), self.plant.watch_devices());
+        let mut catalog = self.plant.catalog();
+        self.review(&catalog);
+        loop {
+            let next_due = self.board.lock().next_due();
+            tokio::select! {
+                received = changes.recv() => match received {
+                    Ok(changes) => self.change(|board| {
+                        changes.readings.iter().for_each(|(index, reading)| observe_tag(board, &changes.device, *index, reading));
+                    }),
+                    Err(RecvError::Lagged(_)) => {
+                        changes = changes.resubscribe();
+                        self.review(&catalog);
+                    }
+                    Err(RecvError::Closed) => return,
+                },
+                Ok(()) = devices.changed() => match Arc::ptr_eq(&std::mem::replace(&mut catalog, self.plant.catalog()), &catalog) {
+                    true => self.change(|board| catalog.values().for_each(|device| observe_device(board, device))),
+                    false => self.review(&catalog),
+                },
+                () = tokio::time::sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {
+                    self.change(|board| board.raise_due(Instant::now()));
+                }
+            }
+        }
+    }
+
+    /// Looks at everything anew, and drops the alarms whose rule is gone.
+    fn review(&self, catalog: &Catalog) {
+        self.change(|board| {
+            board.retain(|id| {
+                catalog.get(&id.device).is_some_and(|device| match &id.tag {
+                    None => device.config.offline_alarm.is_some(),
+                    Some(name) => {
+                        let rule = device.find(name).and_then(|index| device.tag(index).details.alarm.as_ref());
+                        rule.is_some_and(|rule| levels(rule).any(|(level, _)| level == id.level))
+                    }
+                })
+            });
+            for device in catalog.values() {
+                observe_device(board, device);
+                for index in device.config.readable_tags().filter(|&index| device.tag(index).details.alarm.is_some()) {
+                    observe_tag(board, device, index, &device.sample(index).reading);
+                }
+            }
+        });
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Board) -> T) -> T {
+        let mut board = self.board.lock();
+        let result = change(&mut board);
+        let transitions = board.take_transitions();
+        if !transitions.is_empty() {
+            self.plant.history.set_note(NOTE, serde_json::to_vec(&board.alarms()).unwrap_or_default());
+        }
+        for (transition, alarm) in transitions {
+            let (state, message) = match transition {
+                Transition::Raised => ("raised", alarm.message.clone()),
+                Transition::Cleared => ("cleared", format!("cleared: {}", alarm.message)),
+                Transition::Acknowledged => (
+                    "acknowledged",
+                    format!(
+                        "acknowledged by {}: {}",
+                        alarm.acknowledged_by.as_deref().unwrap_or_default(),
+                        alarm.message
+                    ),
+                ),
+            };
+            let event = Event::new(EventKind::Alarm, message)
+                .on(alarm.id.device, alarm.id.tag)
+                .with("state", state)
+                .with("level", alarm.id.level);
+            let event =
+                event.with("severity", alarm.severity).with("value", alarm.value).with("user", alarm.acknowledged_by);
+            self.plant.announce(event.troubling(transition == Transition::Raised));
+        }
+        result
+    }
+}
+
+/// Each level of a rule with its limit; a bit's is 0 or 1.
+fn levels(rule: &AlarmRule) -> impl Iterator<Item = (Level, f64)> {
+    let limits = [rule.low_low, rule.low, rule.high, rule.high_high, rule.when.map(f64::from)];
+    [Level::LowLow, Level::Low, Level::High, Level::HighHigh, Level::Bit]
+        .into_iter()
+        .zip(limits)
+        .filter_map(|(level, limit)| Some((level, limit?)))
+}
+
+fn observe_tag(board: &mut Board, device: &Device, index: u32, reading: &Reading) {
+    let tag = device.tag(index);
+    let Some(rule) = &tag.details.alarm else { return };
+    let number = reading.as_ref().ok().and_then(Value::as_level);
+    for (level, limit) in levels(rule) {
+        let id = AlarmId { device: device.name().clone(), tag: Some(tag.name.clone()), level };
+        let observation = number.map_or(Observation::Unknown, |number| level.judge(number, limit, rule.hysteresis));
+        board.observe(id, observation, rule.delay, Instant::now(), reading.as_ref().ok(), || {
+            let unit = tag.details.unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default();
+            let usual = match level {
+                Level::Bit => format!("{} is {}", tag.name, if limit == 0.0 { "off" } else { "on" }),
+                Level::LowLow | Level::Low => format!("{} is below {limit}{unit}", tag.name),
+                _ => format!("{} is above {limit}{unit}", tag.name),
+            };
+            let usual_severity = if matches!(level, Level::LowLow | Level::HighHigh) { 800 } else { 500 };
+            (rule.severity.unwrap_or(usual_severity), rule.message.clone().unwrap_or(usual))
+        });
+    }
+}
+
+fn observe_device(board: &mut Board, device: &Device) {
+    let observation = match device.state() {
+        State::Offline => Observation::Beyond,
+        State::Online => Observation::Normal,
+        State::Connecting | State::Programming => Observation::Unknown,
+    };
+    if let Some(rule) = device.config.offline_alarm {
+        let id = AlarmId { device: device.name().clone(), tag: None, level: Level::Offline };
+        board.observe(id, observation, rule.delay, Instant::now(), None, || {
+            (rule.severity, format!("{} is offline", device.name()))
+        });
+    }
+}

@@ -1,0 +1,148 @@
+//! `plcgate check`
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::{ConfigFile, print, table};
+use crate::config::{Config, DeviceConfig};
+use crate::poll::Planner;
+use crate::tag::{Scan, Tag};
+
+const BLOCKS_SHOWN: usize = 40;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Print the resolved tags and the plan as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+struct Planned {
+    range: String,
+    scan: Scan,
+    tags: usize,
+    time: Duration,
+    period: Option<Duration>,
+}
+
+fn plan(device: &DeviceConfig) -> Vec<Planned> {
+    let blocks = Planner::new(device, None).plan_all().into_iter();
+    blocks
+        .map(|block| Planned {
+            range: block.describe(device),
+            scan: block.scan,
+            tags: block.members.len(),
+            time: block.time,
+            period: block.scan.period(device.cycle),
+        })
+        .collect()
+}
+
+/// The part of the line's time that the blocks with a period ask for.
+fn load(devices: &[Arc<DeviceConfig>]) -> f64 {
+    let share = |block: Planned| Some(block.time.div_duration_f64(block.period.filter(|period| !period.is_zero())?));
+    devices.iter().flat_map(|device| plan(device)).filter_map(share).fold(0.0, |sum, share| sum + share)
+}
+
+fn millis(time: Duration) -> f64 {
+    (time.as_secs_f64() * 10_000.0).round() / 10.0
+}
+
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    let config = options.file.load()?;
+    let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
+    for (line, load) in
+        config.lines().iter().map(|(line, devices)| (line, load(devices))).filter(|(_, load)| *load > 1.0)
+    {
+        warnings.push(format!(
+            "{line} cannot keep the rates asked of it: every scan will take about {load:.1} times as long; \
+             raise `cycle`, move tags to slower scan classes, or raise the baud rate"
+        ));
+    }
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    print(&if options.json { format!("{:#}\n", to_json(&config)) } else { to_text(&config)? })
+}
+
+fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
+    let mut text = String::new();
+    for (line, devices) in config.lines() {
+        let serial = devices[0].serial.map(|settings| format!(" at {settings}")).unwrap_or_default();
+        writeln!(text, "{line}{serial}: predicted load {:.0} %", 100.0 * load(&devices))?;
+        for device in &devices {
+            let blocks = plan(device);
+            writeln!(
+                text,
+                "  {} ({}): {} tags in {} blocks",
+                device.name,
+                device.driver.profile().name,
+                device.tags.len(),
+                blocks.len()
+            )?;
+            let row = |block: &Planned| {
+                let rhythm = match block.period {
+                    None => "once".into(),
+                    Some(Duration::ZERO) => format!("class {}, without a pause", block.scan),
+                    Some(period) => format!("every {}", humantime::format_duration(period)),
+                };
+                vec![block.range.clone(), format!("{} tags", block.tags), rhythm, format!("{} ms", millis(block.time))]
+            };
+            text += &table(&blocks.iter().take(BLOCKS_SHOWN).map(row).collect::<Vec<_>>(), "    ");
+            if blocks.len() > BLOCKS_SHOWN {
+                writeln!(text, "    and {} more; --json lists them all", blocks.len() - BLOCKS_SHOWN)?;
+            }
+        }
+    }
+    writeln!(text, "{} is valid.", config.path.display())?;
+    Ok(text)
+}
+
+fn to_json(config: &Config) -> Value {
+    let tags = config.devices.iter().flat_map(|device| device.tags.iter().map(|tag| describe(device, tag)));
+    let blocks = |device: &Arc<DeviceConfig>| {
+        let name = device.name.clone();
+        plan(device).into_iter().map(move |block| {
+            json!({ "device": name, "range": block.range, "scan": block.scan.to_string(), "tags": block.tags, "time_ms": millis(block.time) })
+        })
+    };
+    let lines = config.lines().into_iter().map(|(line, devices)| {
+        json!({ "line": line.to_string(), "load": load(&devices), "blocks": devices.iter().flat_map(blocks).collect::<Vec<_>>() })
+    });
+    json!({ "tags": tags.collect::<Vec<_>>(), "lines": lines.collect::<Vec<_>>() })
+}
+
+fn describe(device: &DeviceConfig, tag: &Tag) -> Value {
+    let details = &tag.details;
+    let alarm = details.alarm.as_ref().map(|rule| {
+        json!({
+            "low_low": rule.low_low, "low": rule.low, "high": rule.high, "high_high": rule.high_high, "when": rule.when,
+            "hysteresis": rule.hysteresis, "delay_ms": millis(rule.delay), "severity": rule.severity, "message": rule.message,
+        })
+    });
+    json!({
+        "device": device.name,
+        "name": tag.name,
+        "address": tag.address,
+        "memory": device.driver.describe(tag.place.span),
+        "bit": (tag.format.data_type.scalar == crate::tag::Scalar::Bool).then_some(tag.format.first_bit),
+        "type": tag.format.data_type.to_string(),
+        "scan": tag.scan.to_string(),
+        "access": tag.access,
+        "scale": details.scaling.map(|scaling| scaling.scale),
+        "offset": details.scaling.map(|scaling| scaling.offset),
+        "min": details.min,
+        "max": details.max,
+        "deadband": details.deadband,
+        "unit": details.unit,
+        "description": details.description,
+        "byte_order": format!("{:?}", tag.format.order).to_lowercase(),
+        "encoding": tag.format.encoding.name(),
+        "history": !details.hidden_from_history,
+        "alarm": alarm,
+    })
+}

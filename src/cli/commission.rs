@@ -1,0 +1,169 @@
+//! `plcgate read` and `plcgate write`. Their flags become a config of one device, so the same checks apply.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::anyhow;
+use clap::Args;
+use toml_edit::{DocumentMut, InlineTable, Item};
+
+use super::{Usage, print};
+use crate::config::{Config, DeviceConfig};
+use crate::poll::Visit;
+use crate::tag::{DataType, Scalar, Value, ValueKind};
+
+#[derive(Args)]
+pub struct Device {
+    /// The PLC's model, such as cpm2a, cp1h, fx2n or s7-1200
+    #[arg(long)]
+    model: String,
+    /// /dev/ttyUSB0, COM3, or tcp://host:port
+    #[arg(long, value_name = "PORT")]
+    connect: String,
+    /// Such as "9600 7E2"; the model's usual settings by default
+    #[arg(long, value_name = "SETTINGS")]
+    serial: Option<String>,
+    /// The Host Link unit number
+    #[arg(long)]
+    station: Option<String>,
+    /// For an S7
+    #[arg(long)]
+    rack: Option<String>,
+    /// For an S7
+    #[arg(long)]
+    slot: Option<String>,
+    /// c-mode or fins
+    #[arg(long)]
+    protocol: Option<String>,
+    /// Such as 2s
+    #[arg(long)]
+    timeout: Option<String>,
+    /// Any other key of a device, such as monitor_mode_for_writes=true or remote_tsap=03.02
+    #[arg(long, value_name = "KEY=VALUE")]
+    option: Vec<String>,
+    /// abcd, cdab, badc or dcba
+    #[arg(long, value_name = "ORDER")]
+    byte_order: Option<String>,
+    /// Of strings; utf-8 by default
+    #[arg(long)]
+    encoding: Option<String>,
+    /// Log every frame with its time
+    #[arg(long)]
+    trace: bool,
+}
+
+/// A device from its keys and its tags' keys, all as text.
+pub fn device_config(keys: &[(&str, &str)], tags: &[Vec<(&str, &str)>]) -> Result<Arc<DeviceConfig>, Usage> {
+    let mut device: InlineTable = keys.iter().copied().collect();
+    let tags =
+        tags.iter().enumerate().map(|(index, keys)| (index.to_string(), keys.iter().copied().collect::<InlineTable>()));
+    device.insert("tags", tags.collect::<InlineTable>().into());
+    let mut document = DocumentMut::new();
+    document.insert("devices", Item::Value(InlineTable::from_iter([("plc", device)]).into()));
+    let parsed = Config::parse(Path::new(""), &document.to_string(), Vec::new()).map_err(|problems| {
+        let describe = |problem: &crate::config::Problem| {
+            format!(
+                "{}: {}",
+                problem.key.as_deref().and_then(|key| key.rsplit('.').next()).unwrap_or_default(),
+                problem.message
+            )
+        };
+        Usage(problems.0.iter().map(describe).collect::<Vec<_>>().join("\n"))
+    })?;
+    parsed.warnings.iter().for_each(|warning| eprintln!("warning: {}", warning.message));
+    parsed.devices.into_iter().next().ok_or(Usage("no device was given".into()))
+}
+
+impl Device {
+    fn config(&self, addresses: &[String], access: &str) -> Result<Arc<DeviceConfig>, Usage> {
+        fn given<'a>(keys: &[(&'a str, &'a Option<String>)]) -> Vec<(&'a str, &'a str)> {
+            keys.iter().filter_map(|(key, value)| Some((*key, value.as_deref()?))).collect()
+        }
+        let Self { serial, station, rack, slot, protocol, timeout, .. } = self;
+        let mut keys = given(&[
+            ("serial", serial),
+            ("station", station),
+            ("rack", rack),
+            ("slot", slot),
+            ("protocol", protocol),
+            ("timeout", timeout),
+        ]);
+        keys.extend([
+            ("model", &*self.model),
+            ("connect", &*self.connect),
+            ("trace", if self.trace { "true" } else { "false" }),
+        ]);
+        for option in &self.option {
+            keys.push(
+                option.split_once('=').ok_or_else(|| Usage(format!("--option takes KEY=VALUE, not {option:?}")))?,
+            );
+        }
+        let tags = addresses.iter().map(|text| {
+            // An S7 address may have colons of its own.
+            let is_type = |suffix: &str| {
+                suffix.parse::<DataType>().is_ok() || suffix.len() > 1 && suffix.starts_with(char::is_alphabetic)
+            };
+            let (address, data_type) = text
+                .rsplit_once(':')
+                .filter(|(_, suffix)| is_type(suffix))
+                .map_or((&**text, None), |(address, suffix)| (address, Some(suffix)));
+            let own =
+                [("address", address), ("access", access)].into_iter().chain(data_type.map(|name| ("type", name)));
+            own.chain(given(&[("byte_order", &self.byte_order), ("encoding", &self.encoding)])).collect()
+        });
+        device_config(&keys, &tags.collect::<Vec<_>>())
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example: plcgate read --model cpm2a --connect /dev/ttyUSB0 DM11:bcd16")]
+pub struct Read {
+    #[command(flatten)]
+    device: Device,
+    /// Each value is printed on a line of its own
+    #[arg(required = true, value_name = "ADDRESS[:TYPE]")]
+    addresses: Vec<String>,
+}
+
+impl Read {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let config = self.device.config(&self.addresses, "ro")?;
+        let mut visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
+        for tag in &config.tags {
+            match visit.read(tag).await.map_err(|problem| anyhow!(problem))? {
+                Value::Text(text) => print(&format!("{}\n", text.replace(char::is_control, "\u{FFFD}")))?,
+                value => print(&format!("{value}\n"))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example: plcgate write --model cpm2a --connect /dev/ttyUSB0 DM10:bcd16 50")]
+pub struct Write {
+    #[command(flatten)]
+    device: Device,
+    #[arg(value_name = "ADDRESS[:TYPE]")]
+    address: String,
+    /// A number, true or false, a text, or a list such as [1,2,3]
+    #[arg(allow_negative_numbers = true)]
+    value: String,
+}
+
+impl Write {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let config = self.device.config(std::slice::from_ref(&self.address), "rw")?;
+        let tag = &config.tags[0];
+        let data_type = tag.format.data_type;
+        let value = match self.value.to_lowercase().as_str() {
+            "1" | "on" | "true" if data_type == Scalar::Bool.into() => Ok(Value::Bool(true)),
+            "0" | "off" | "false" if data_type == Scalar::Bool.into() => Ok(Value::Bool(false)),
+            _ if tag.value_kind() == ValueKind::Text && data_type.count.is_none() => Ok(Value::text(&self.value)),
+            _ => serde_json::from_str(&self.value).map_or(Ok(Value::text(&self.value)), |json| Value::from_json(&json)),
+        };
+        let payload = value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
+        let written = async { Visit::open(&config).await?.write(tag, &payload).await };
+        written.await.map_err(|problem| anyhow!(problem))
+    }
+}

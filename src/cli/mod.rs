@@ -1,0 +1,155 @@
+//! The commands.
+
+mod check;
+mod commission;
+#[cfg(feature = "demo")]
+mod demo;
+mod logging;
+mod probe;
+mod relay;
+mod run;
+mod simulate;
+mod tools;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::config::{Config, Problems};
+use crate::gateway::Duty;
+
+/// Omron Host Link, Mitsubishi FX and Siemens S7 PLCs to OPC UA, MQTT and history.
+#[derive(Parser)]
+#[command(name = "plcgate", version, after_help = "Exit codes: 0 done, 1 failed at run time, 2 bad usage or config.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a simulated plant, a broker and the gateway, to try things out
+    #[cfg(feature = "demo")]
+    Demo(demo::Options),
+    /// Run the gateway; SIGHUP reloads the config
+    Run(ConfigFile),
+    /// Show every mistake in a config, or else its read plan; opens no port
+    Check(check::Options),
+    /// Write a commented starter config
+    Init(tools::Init),
+    /// Read addresses from a PLC, without a config
+    Read(commission::Read),
+    /// Write one value to a PLC, without a config
+    Write(commission::Write),
+    /// Find the serial settings, station and model on a port, by reads alone
+    Probe(probe::Options),
+    /// Turn a Kepware CSV, a TIA Portal tag table or a DB source into a tag file
+    Import(tools::Import),
+    /// Run one simulated PLC
+    Simulate(simulate::Options),
+    /// Transfer a PLC program through a gateway
+    #[command(subcommand)]
+    Relay(relay::Command),
+    /// List, trust and reject the certificates of OPC UA clients
+    Certs(tools::Certs),
+    /// Print the Argon2 hash of the password on standard input
+    HashPassword,
+    /// Ask a running gateway whether it is well; for container health checks
+    Health {
+        /// The gateway's data folder
+        #[arg(long, env = "PLCGATE_GATEWAY__DATA_DIR", default_value = "data")]
+        data_dir: PathBuf,
+    },
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", env = "PLCGATE_CONFIG", default_value = "plcgate.toml", global = true)]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config, Problems> {
+        Config::load(&self.config)
+    }
+}
+
+/// A mistake in the command line or in a file that it names.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+/// Runs the command line of this process.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = logging::start(&cli.logging).and_then(|()| execute(cli.command));
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let _ = match error.downcast_ref::<Problems>() {
+        Some(problems) => writeln!(std::io::stderr(), "{problems}"),
+        None => writeln!(std::io::stderr(), "plcgate: {error:#}"),
+    };
+    ExitCode::from(if error.is::<Problems>() || error.is::<Usage>() { 2 } else { 1 })
+}
+
+fn execute(command: Command) -> anyhow::Result<()> {
+    match command {
+        #[cfg(feature = "demo")]
+        Command::Demo(options) => block_on(demo::run(options)),
+        Command::Run(file) => block_on(run::run(&file, Duty::Everything)),
+        Command::Check(options) => check::run(&options),
+        Command::Init(options) => options.run(),
+        Command::Read(options) => block_on(options.run()),
+        Command::Write(options) => block_on(options.run()),
+        Command::Probe(options) => block_on(probe::run(options)),
+        Command::Import(options) => options.run(),
+        Command::Simulate(options) => block_on(simulate::run(options)),
+        Command::Relay(command) => block_on(command.run()),
+        Command::Certs(options) => options.run(),
+        Command::HashPassword => tools::hash_password(),
+        Command::Health { data_dir } => crate::gateway::health::ask(&data_dir).and_then(|()| print("ok\n")),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "plcgate", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    // More threads would only cost memory; two keep a long request from holding up a poll.
+    let threads = std::thread::available_parallelism().map_or(2, |count| count.get().clamp(2, 4));
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+    outcome
+}
+
+/// Unlike `print!`, this does not panic when the reader has left, as `head` does.
+fn print(text: &str) -> anyhow::Result<()> {
+    let mut out = std::io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(anyhow::Error::new(error).context("cannot write the output"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Columns as wide as their widest cell.
+fn table(rows: &[Vec<String>], indent: &str) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  ")).collect::<String>()
+    };
+    rows.iter().map(|row| format!("{indent}{}\n", line(row).trim_end())).collect()
+}

@@ -1,0 +1,165 @@
+//! The small commands: `init`, `import`, `certs` and `hash-password`.
+
+use std::io::{IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::{Args, Subcommand};
+
+use super::commission::device_config;
+use super::{ConfigFile, Usage, print, table};
+use crate::opcua::certificates::Certificates;
+use crate::tag_file::{self, Hints, import};
+use crate::text_file;
+
+const STARTER: &str = include_str!("../../examples/starter.toml");
+
+#[derive(Args)]
+pub struct Init {
+    /// Where to write it; - for standard output
+    #[arg(default_value = "plcgate.toml")]
+    file: PathBuf,
+    /// The same, as the other commands spell it
+    #[arg(short, long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
+}
+
+impl Init {
+    pub fn run(self) -> anyhow::Result<()> {
+        let path = self.config.unwrap_or(self.file);
+        if path == Path::new("-") {
+            return print(STARTER);
+        }
+        let shown = path.display();
+        match std::fs::File::create_new(&path).and_then(|mut file| file.write_all(STARTER.as_bytes())) {
+            Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
+                Err(Usage(format!("{shown} exists already, and is left as it is")).into())
+            }
+            written => {
+                written.with_context(|| format!("cannot write {shown}"))?;
+                print(&format!("Wrote {shown}. Put your PLC into it, then run `plcgate check -c {shown}`.\n"))
+            }
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// CSV, TSV, xlsx, or a .db source
+    file: PathBuf,
+    /// The DB's number, for a .db source
+    #[arg(long, value_name = "NUMBER", value_parser = clap::value_parser!(u16).range(1..))]
+    db: Option<u16>,
+    /// Also check every address against this model
+    #[arg(long)]
+    model: Option<String>,
+    /// For a file that is not Unicode: windows-1252, gbk, shift_jis, …
+    #[arg(long, value_parser = text_file::parse_encoding)]
+    encoding: Option<&'static encoding_rs::Encoding>,
+    /// The decimal mark, where the file leaves it open
+    #[arg(long, value_parser = [".", ","])]
+    decimal: Option<String>,
+}
+
+impl Import {
+    pub fn run(self) -> anyhow::Result<()> {
+        let device = self
+            .model
+            .map(|model| device_config(&[("model", &model), ("connect", "tcp://localhost:1")], &[]))
+            .transpose()?;
+        let hints = Hints {
+            encoding: self.encoding,
+            decimal_mark: self.decimal.and_then(|mark| mark.chars().next()),
+            settings: ("--encoding", "--decimal"),
+        };
+        let options =
+            import::Options { hints, db_number: self.db, driver: device.as_ref().map(|device| &device.driver) };
+        let name = self.file.display();
+        let imported = text_file::read(&self.file).and_then(|bytes| import::import(&bytes, &options));
+        let imported = imported.map_err(|problem| Usage(format!("{name}: {problem}")))?;
+
+        let skipped = imported.skipped_lines().into_iter().map(|line| format!("not taken: {line}"));
+        for line in skipped.chain(imported.notes.iter().map(|note| format!("note: {note}"))) {
+            eprintln!("{}", line.replace(char::is_control, " "));
+        }
+        if imported.rows.is_empty() {
+            return Err(Usage(format!("{name} holds no tag that can be taken")).into());
+        }
+        let writable = imported
+            .rows
+            .iter()
+            .filter(|row| row.get("access").is_some_and(|access| !access.eq_ignore_ascii_case("ro")))
+            .count();
+        eprintln!(
+            "{} tags taken, {writable} of them writable; {} not taken",
+            imported.rows.len(),
+            imported.skipped.len()
+        );
+        print(&tag_file::to_csv(&imported.rows))
+    }
+}
+
+#[derive(Args)]
+pub struct Certs {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(subcommand)]
+    action: Option<CertsAction>,
+}
+
+#[derive(Subcommand)]
+enum CertsAction {
+    /// Show the clients that are trusted, and those that were turned away
+    List,
+    /// Let a client in; it takes effect at its next attempt
+    Trust {
+        /// A thumbprint from the list, or its first digits, or a certificate file
+        certificate: String,
+    },
+    /// Refuse a client from its next connection on
+    Reject {
+        /// A thumbprint from the list, or its first digits, or a certificate file
+        certificate: String,
+    },
+}
+
+impl Certs {
+    pub fn run(self) -> anyhow::Result<()> {
+        let certificates = Certificates::new(&self.file.load()?.certs_dir);
+        let decide = |name: &str, trusted| match Path::new(name) {
+            file if file.is_file() => certificates.add(file, trusted),
+            _ => certificates.set_trust(name, trusted),
+        };
+        let shown = match self.action.unwrap_or(CertsAction::List) {
+            CertsAction::List => certificates.list(),
+            CertsAction::Trust { certificate } => vec![decide(&certificate, true)?],
+            CertsAction::Reject { certificate } => vec![decide(&certificate, false)?],
+        };
+        if shown.is_empty() {
+            return print("No OPC UA client has shown a certificate yet.\n");
+        }
+        let heading = ["STATE", "THUMBPRINT", "EXPIRES", "SUBJECT"].map(String::from).to_vec();
+        let rows = shown.into_iter().map(|one| {
+            vec![
+                if one.trusted { "trusted" } else { "rejected" }.into(),
+                one.thumbprint,
+                one.expires.unwrap_or_default(),
+                one.subject,
+            ]
+        });
+        print(&table(&std::iter::once(heading).chain(rows).collect::<Vec<_>>(), ""))
+    }
+}
+
+pub fn hash_password() -> anyhow::Result<()> {
+    let password = if std::io::stdin().is_terminal() {
+        let password = rpassword::prompt_password("Password: ")?;
+        if password != rpassword::prompt_password("Once more: ")? {
+            return Err(Usage("the two passwords differ".into()).into());
+        }
+        password
+    } else {
+        std::io::read_to_string(std::io::stdin().take(4096)).map_err(|_| Usage("the password is not UTF-8".into()))?
+    };
+    print(&(crate::auth::hash_password(password.trim_end_matches(['\r', '\n'])).map_err(Usage)? + "\n"))
+}

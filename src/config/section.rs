@@ -1,0 +1,263 @@
+//! Typed access to one table of the config, or one row of a tag file. A mistake is noted and reading goes on.
+
+use std::cell::{Cell, RefCell};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use figment::value::{Dict, Num, Value};
+
+use super::source::{Problem, Source};
+
+static EMPTY: Dict = Dict::new();
+
+/// When it is dropped, the keys that nobody asked for are reported as unknown.
+pub struct Section<'a> {
+    source: &'a Source,
+    values: &'a Dict,
+    keys: Vec<&'a str>,
+    /// The file and line, for a row of a tag file.
+    row: Option<(&'a Path, usize)>,
+    asked: RefCell<Vec<&'static str>>,
+    rest_is_ignored: Cell<bool>,
+}
+
+impl<'a> Section<'a> {
+    pub fn new(source: &'a Source, values: &'a Dict) -> Self {
+        Self {
+            source,
+            values,
+            keys: Vec::new(),
+            row: None,
+            asked: RefCell::default(),
+            rest_is_ignored: Cell::new(false),
+        }
+    }
+
+    pub fn row<'r>(&self, values: &'r Dict, file: &'r Path, line: usize) -> Section<'r>
+    where
+        'a: 'r,
+    {
+        let mut section = Section::new(self.source, values);
+        section.row = Some((file, line));
+        section
+    }
+
+    fn child(&self, key: &'a str, values: &'a Dict) -> Self {
+        let mut section = Self::new(self.source, values);
+        (section.keys, section.row) = ([&self.keys[..], &[key]].concat(), self.row);
+        section
+    }
+
+    pub fn is_row(&self) -> bool {
+        self.row.is_some()
+    }
+
+    /// An empty `key` means the section itself.
+    fn problem(&self, key: &str, message: String) -> Problem {
+        let keys: Vec<&str> = self.keys.iter().copied().chain(Some(key).filter(|key| !key.is_empty())).collect();
+        match self.row {
+            Some((file, line)) => Problem {
+                key: Some(keys.join(".")).filter(|key| !key.is_empty()),
+                ..Problem::in_file(file, Some(line), message)
+            },
+            None => self.source.problem_at(&keys, message),
+        }
+    }
+
+    pub fn error(&self, key: &str, message: impl Into<String>) {
+        self.report(self.problem(key, message.into()));
+    }
+
+    pub fn report(&self, problem: Problem) {
+        self.source.errors.borrow_mut().push(problem);
+    }
+
+    pub fn warn(&self, key: &str, message: impl Into<String>) {
+        self.source.warnings.borrow_mut().push(self.problem(key, message.into()));
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.values.contains_key(key)
+    }
+
+    pub fn require(&self, key: &str, example: &str) {
+        if !self.has(key) {
+            self.error(key, format!("is missing; write {key} = {example}"));
+        }
+    }
+
+    /// For a table that cannot be judged, since something that it depends on is wrong.
+    pub fn ignore_rest(&self) {
+        self.rest_is_ignored.set(true);
+    }
+
+    pub fn get<T>(&self, key: &'static str, convert: impl FnOnce(&'a Value) -> Result<T, String>) -> Option<T> {
+        self.asked.borrow_mut().push(key);
+        convert(self.values.get(key)?).map_err(|message| self.error(key, message)).ok()
+    }
+
+    pub fn section(&self, key: &'static str) -> Option<Self> {
+        self.get(key, |value| value.as_dict().ok_or(format!("must be a table, as in [{key}]")))
+            .map(|values| self.child(key, values))
+    }
+
+    pub fn section_or_empty(&self, key: &'static str) -> Self {
+        self.section(key).unwrap_or_else(|| self.child(key, &EMPTY))
+    }
+
+    /// The entries of a table whose keys are the user's own names, in the order of the file.
+    pub fn entries(&self) -> Vec<(&'a str, &'a Value)> {
+        self.ignore_rest();
+        let mut entries: Vec<_> = self.values.iter().map(|(name, value)| (name.as_str(), value)).collect();
+        entries.sort_by_cached_key(|&(name, _)| self.source.offset_of(self.keys.iter().copied().chain([name])).0);
+        entries
+    }
+
+    pub fn entry(&self, name: &'a str, value: &'a Value, example: &str) -> Option<Self> {
+        if value.as_dict().is_none() {
+            self.error(name, format!("must be a table, such as {example}"));
+        }
+        value.as_dict().map(|values| self.child(name, values))
+    }
+
+    /// Text, or a whole number as text.
+    pub fn parse<T>(&self, key: &'static str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        self.get(key, |value| match value {
+            Value::String(_, text) => parse(text),
+            Value::Num(_, Num::I64(number)) => parse(&number.to_string()),
+            _ => Err("must be a text in quotes".into()),
+        })
+    }
+
+    pub fn text(&self, key: &'static str) -> Option<String> {
+        self.parse(key, |text| Ok(text.into()))
+    }
+
+    pub fn list<T>(&self, key: &'static str, parse: impl Fn(&str) -> Result<T, String>) -> Option<Vec<T>> {
+        self.get(key, |value| match value {
+            Value::Array(_, elements) => elements
+                .iter()
+                .map(|element| parse(element.as_str().ok_or("each entry must be a text in quotes")?))
+                .collect(),
+            Value::String(_, text) => text.split(',').map(|element| parse(element.trim())).collect(),
+            _ => Err("must be a list of texts".into()),
+        })
+    }
+
+    pub fn choice<T: Copy>(&self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
+        self.parse(key, |text| {
+            let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+            let names = || choices.iter().map(|(name, _)| format!("{name:?}")).collect::<Vec<_>>().join(", ");
+            found.map(|&(_, choice)| choice).ok_or_else(|| format!("{text:?} is not one of {}", names()))
+        })
+    }
+
+    pub fn flag(&self, key: &'static str) -> Option<bool> {
+        self.get(key, |value| match (value.to_bool(), value.as_str().map(str::to_lowercase).as_deref()) {
+            (Some(state), _) => Ok(state),
+            (_, Some("true" | "yes" | "1" | "wahr" | "vrai")) => Ok(true),
+            (_, Some("false" | "no" | "0" | "falsch" | "faux")) => Ok(false),
+            _ => Err("must be true or false".into()),
+        })
+    }
+
+    pub fn number(&self, key: &'static str) -> Option<f64> {
+        self.get(key, |value| {
+            let number = match value {
+                Value::Num(_, Num::I64(number)) => Some(*number as f64),
+                Value::String(_, text) => text.trim().parse().ok(),
+                _ => value.to_f64(),
+            };
+            let shown = value.as_str().map(|text| format!(", not {text:?}")).unwrap_or_default();
+            number.filter(|number| number.is_finite()).ok_or(format!("must be a number{shown}"))
+        })
+    }
+
+    pub fn integer<T: TryFrom<i64> + PartialOrd + std::fmt::Display>(
+        &self,
+        key: &'static str,
+        range: RangeInclusive<T>,
+    ) -> Option<T> {
+        let number = self.number(key)?;
+        let integer =
+            T::try_from(number as i64).ok().filter(|integer| number.fract() == 0.0 && range.contains(integer));
+        if integer.is_none() {
+            self.error(key, format!("must be a whole number from {} to {}, not {number}", range.start(), range.end()));
+        }
+        integer
+    }
+
+    pub fn duration(&self, key: &'static str, range: RangeInclusive<Duration>) -> Option<Duration> {
+        self.parse(key, |text| parse_duration(text, range))
+    }
+
+    pub fn size(&self, key: &'static str, range: RangeInclusive<u64>) -> Option<u64> {
+        self.parse(key, |text| {
+            let size = text
+                .trim()
+                .parse::<bytesize::ByteSize>()
+                .map_err(|_| format!("{text:?} is no size; write it like \"500MiB\" or \"1GiB\""))?;
+            let [min, max] = [*range.start(), *range.end()].map(bytesize::ByteSize);
+            range.contains(&size.0).then_some(size.0).ok_or(format!("must be from {min} to {max}"))
+        })
+    }
+
+    pub fn listen_address(&self, key: &'static str) -> Option<SocketAddr> {
+        self.parse(key, |text| {
+            let is_literal = text.parse::<SocketAddr>().is_ok() || text.starts_with("localhost:");
+            let mut found = is_literal.then(|| text.replace("localhost", "127.0.0.1").to_socket_addrs().ok()).flatten();
+            found
+                .as_mut()
+                .and_then(Iterator::next)
+                .ok_or(format!("{text:?} is no address to listen on; write it like \"0.0.0.0:4840\""))
+        })
+    }
+
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.source.folder().join(path)
+    }
+
+    pub fn path(&self, key: &'static str) -> Option<PathBuf> {
+        self.text(key).map(|path| self.resolve(&path))
+    }
+
+    pub fn existing_file(&self, key: &'static str) -> Option<PathBuf> {
+        self.path(key).inspect(|path| {
+            if !path.is_file() {
+                self.error(key, format!("there is no file {}", path.display()));
+            }
+        })
+    }
+}
+
+pub fn parse_duration(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(&text.trim().to_lowercase()).map_err(|_| {
+        format!("{text:?} is no length of time; write it with a unit, like \"500ms\", \"5s\" or \"30d\"")
+    })?;
+    let [min, max] = [*range.start(), *range.end()].map(humantime::format_duration);
+    range.contains(&duration).then_some(duration).ok_or(format!("must be from {min} to {max}"))
+}
+
+/// The end of a message about an unknown name.
+pub fn suggest(unknown: &str, known: &[&str]) -> String {
+    let likeness = |name: &&str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
+    match known.iter().filter(|name| likeness(name) > 0.78).max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(name) => format!("did you mean {name:?}?"),
+        None => format!("known here: {}", known.join(", ")),
+    }
+}
+
+impl Drop for Section<'_> {
+    fn drop(&mut self) {
+        let mut asked = self.asked.take();
+        for key in self.values.keys().filter(|_| !self.rest_is_ignored.get()) {
+            if !asked.contains(&key.as_str()) {
+                asked.sort_unstable();
+                asked.dedup();
+                self.error(key, format!("unknown key; {}", suggest(key, &asked)));
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! FINS commands and replies, as the text of `FA` frames.
+
+use super::address::{CURRENT_BANK, Kind, numbers};
+use crate::driver::{Refusal, RefusalScope, Write, from_hex, printable, to_hex};
+use crate::tag::{Payload, Span};
+
+pub const MAX_READ_WORDS: u32 = 269;
+pub const MAX_WRITE_WORDS: u32 = 267;
+/// No limit is published for Host Link; this is that of the networks with the same frame size.
+pub const MAX_SCATTERED_WORDS: u32 = 89;
+pub const IDENTIFY: [u8; 3] = [0x05, 0x01, 0x00];
+
+const NON_FATAL_ERROR: u16 = 0x0040;
+const FATAL_ERROR: u16 = 0x0080;
+const END_CODE_MASK: u16 = 0x7F3F;
+
+pub fn command(sid: u8, body: &[u8]) -> String {
+    format!("FA0000000{sid:02X}{}", to_hex(body))
+}
+
+/// Area code, word and bit.
+fn address(span: Span, word_in_span: u32, bit: Option<u8>) -> [u8; 4] {
+    let bank = span.area.number;
+    let (word_code, bit_code, base) = match Kind::of(span.area) {
+        Kind::Io => (0xB0, 0x30, 0),
+        Kind::Link => (0xB0, 0x30, 1000),
+        Kind::Work => (0xB1, 0x31, 0),
+        Kind::Holding => (0xB2, 0x32, 0),
+        Kind::Auxiliary => (0xB3, 0x33, 0),
+        Kind::Dm => (0x82, 0x02, 0),
+        Kind::Em if bank == CURRENT_BANK => (0x98, 0x0A, 0),
+        Kind::Em if bank < 0x10 => (0xA0 + bank as u8, 0x20 + bank as u8, 0),
+        Kind::Em => (0x60 + (bank as u8 & 0x0F), 0xE0 + (bank as u8 & 0x0F), 0),
+        Kind::Timer => (0x89, 0x09, 0),
+        Kind::Counter => (0x89, 0x09, 0x8000),
+        Kind::TimerFlag => (0x09, 0x09, 0),
+        Kind::CounterFlag => (0x09, 0x09, 0x8000),
+    };
+    let [high, low] = ((base + numbers(span).0 + word_in_span) as u16).to_be_bytes();
+    [if bit.is_some() { bit_code } else { word_code }, high, low, bit.unwrap_or(0)]
+}
+
+/// One span is read as a range, several as a list of words.
+pub fn read_body(spans: &[Span]) -> Vec<u8> {
+    match *spans {
+        [span] => [&[0x01, 0x01][..], &address(span, 0, None), &(numbers(span).1 as u16).to_be_bytes()].concat(),
+        _ => {
+            let words =
+                spans.iter().flat_map(|&span| (0..span.len / 2).flat_map(move |word| address(span, word, None)));
+            [0x01, 0x04].into_iter().chain(words).collect()
+        }
+    }
+}
+
+/// Bytes of data that the reply to `read_body` holds.
+pub fn read_reply_len(spans: &[Span]) -> usize {
+    match spans {
+        [span] => span.len as usize,
+        _ => spans.iter().map(|span| span.len as usize / 2 * 3).sum(),
+    }
+}
+
+pub fn read_data(spans: &[Span], data: &[u8]) -> Option<Vec<Vec<u8>>> {
+    if data.len() != read_reply_len(spans) {
+        return None;
+    }
+    if let [_] = spans {
+        return Some(vec![data.to_vec()]);
+    }
+    let mut elements = data.chunks_exact(3);
+    let mut read_span = |&span: &Span| {
+        let mut bytes = Vec::new();
+        for element in elements.by_ref().take(span.len as usize / 2) {
+            bytes.extend(element.strip_prefix(&address(span, 0, None)[..1])?);
+        }
+        Some(bytes)
+    };
+    spans.iter().map(&mut read_span).collect()
+}
+
+pub fn write_body(write: &Write) -> Vec<u8> {
+    let (bit, count, data) = match &write.payload {
+        Payload::Bytes(bytes) => (None, bytes.len() / 2, bytes.clone()),
+        Payload::Bits(bits) => (Some(write.first_bit), bits.len(), bits.iter().map(|&bit| bit.into()).collect()),
+    };
+    [&[0x01, 0x02][..], &address(write.span, 0, bit), &(count as u16).to_be_bytes(), &data].concat()
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Response {
+    pub sid: u8,
+    pub command: [u8; 2],
+    end_code: u16,
+    pub data: Vec<u8>,
+}
+
+impl Response {
+    /// `text` follows the Host Link end code.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let bytes = from_hex(text)?;
+        let header_len = match bytes.first()? {
+            0x40 => 4,
+            0xC0 => 10,
+            _ => return None,
+        };
+        let &[sid, first, second, high, low, ref data @ ..] = bytes.get(header_len - 1..)? else { return None };
+        Some(Self { sid, command: [first, second], end_code: u16::from_be_bytes([high, low]), data: data.to_vec() })
+    }
+
+    /// The CPU's standing errors, which do not make the command fail.
+    pub fn warning(&self) -> Option<&'static str> {
+        if self.end_code & FATAL_ERROR != 0 {
+            Some("the CPU reports a fatal error")
+        } else if self.end_code & NON_FATAL_ERROR != 0 {
+            Some("the CPU reports a non-fatal error, often a low battery")
+        } else {
+            None
+        }
+    }
+
+    pub fn refusal(&self) -> Option<Refusal> {
+        let code = self.end_code & END_CODE_MASK;
+        let (scope, meaning) = match code {
+            0 => return None,
+            // In a list of words, a missing area is one tag's fault too.
+            0x1101..=0x1104 => (RefusalScope::Address, "the PLC does not have this address; check the model"),
+            0x0204 => (RefusalScope::Other, "the CPU is busy"),
+            0x0401 | 0x0402 => (RefusalScope::Other, "the PLC does not know this command"),
+            0x1001 | 0x110B => (RefusalScope::Other, "the frame is too long for the PLC; lower max_block_bytes"),
+            0x2002 => (RefusalScope::Other, "the memory is read-protected"),
+            0x2101 => (RefusalScope::Other, "the memory is read-only"),
+            0x2102 => (RefusalScope::Other, "the PLC is protected against writes"),
+            0x2201..=0x2206 => (RefusalScope::Other, "not possible in the PLC's present mode"),
+            0x3001 => (RefusalScope::Other, "another programming device holds the access right"),
+            _ => (RefusalScope::Other, "the PLC refuses"),
+        };
+        Some(Refusal { scope, reason: format!("{meaning} (FINS end code {code:04X})") })
+    }
+}
+
+/// From the data of the reply to `IDENTIFY`.
+pub fn model(data: &[u8]) -> Option<String> {
+    Some(format!("{} version {}", printable(data.get(..20)?), printable(data.get(20..40)?)))
+}

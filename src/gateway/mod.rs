@@ -1,0 +1,193 @@
+//! The wiring: starts the lines and services of a config, applies a new one, and stops.
+
+pub mod health;
+mod lines;
+mod services;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+use crate::alarm::Alarms;
+use crate::auth::Users;
+use crate::config::Config;
+use crate::history::{Writer, WriterThread};
+use crate::plant::{Event, EventKind, Plant};
+use crate::relay::Relay;
+use crate::time::Timestamp;
+use crate::web::{self, ReloadRequest};
+use lines::Lines;
+use services::Services;
+
+pub use services::Addresses;
+
+const LOSS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What `plcgate relay serve` leaves out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Duty {
+    Everything,
+    RelayOnly,
+}
+
+pub struct Gateway {
+    duty: Duty,
+    config: watch::Sender<Arc<Config>>,
+    shared: web::Shared,
+    lines: Lines,
+    services: Services,
+    reload_requests: mpsc::Receiver<ReloadRequest>,
+    background: JoinSet<()>,
+    writer: WriterThread,
+}
+
+impl Gateway {
+    pub async fn start(config: Config, duty: Duty) -> anyhow::Result<Self> {
+        let config = Arc::new(trim(config, duty));
+        let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
+        let plant = Plant::new(writer.history(), config.write_timeout);
+        let users = Arc::new(Users::new(config.users.clone()));
+        let (config_sender, (reloads, reload_requests)) = (watch::Sender::new(config.clone()), mpsc::channel(4));
+        let shared = web::Shared {
+            alarms: Arc::new(Alarms::new(plant.clone())),
+            relay: Relay::new(plant.clone(), users.clone()),
+            mqtt: Arc::default(),
+            config: config_sender.subscribe(),
+            reloads,
+            started: Timestamp::now(),
+            plant,
+            users,
+        };
+        let mut gateway = Self {
+            duty,
+            config: config_sender,
+            lines: Lines::new(shared.plant.clone()),
+            services: Services::default(),
+            shared,
+            reload_requests,
+            background: JoinSet::new(),
+            writer: writer.spawn().context("cannot start the history thread")?,
+        };
+        gateway.apply_to_plant(&config).await;
+        let (alarms, plant) = (gateway.shared.alarms.clone(), gateway.shared.plant.clone());
+        gateway.background.spawn(async move { alarms.run().await });
+        gateway.background.spawn(report_losses(plant));
+        if let Err(error) = gateway.services.apply(&config, &gateway.shared).await {
+            gateway.stop().await;
+            return Err(error);
+        }
+        let tags: usize = config.devices.iter().map(|device| device.tags.len()).sum();
+        let message = format!(
+            "plcgate {} has started as {}, with {} devices and {tags} tags",
+            env!("CARGO_PKG_VERSION"),
+            config.name,
+            config.devices.len()
+        );
+        gateway.shared.plant.announce(Event::new(EventKind::Config, message).with("state", "started"));
+        Ok(gateway)
+    }
+
+    pub fn addresses(&self) -> Addresses {
+        self.services.addresses
+    }
+
+    /// Reloads for each item of `hangups` and for the console, until `stop`.
+    pub async fn run(mut self, mut hangups: mpsc::Receiver<()>, stop: impl Future<Output = ()>) {
+        let health = health::Socket::bind(&self.config.borrow().data_dir);
+        let mut stop = std::pin::pin!(stop);
+        loop {
+            tokio::select! {
+                () = &mut stop => break,
+                Some(()) = hangups.recv() => drop(self.reload("SIGHUP").await),
+                Some(ReloadRequest { cause, reply }) = self.reload_requests.recv() => drop(reply.send(self.reload(&cause).await)),
+                () = health.answer(|| problem(&self.services, &self.lines)) => {}
+            }
+        }
+        self.stop().await;
+    }
+
+    async fn reload(&mut self, cause: &str) -> Result<(), String> {
+        let outcome = self.try_reload().await.map_err(|error| format!("{error:#}"));
+        let message = match &outcome {
+            Ok(()) => format!("the configuration was reloaded ({cause})"),
+            Err(error) => format!(
+                "the configuration was not reloaded ({cause}), and the running one stays: {}",
+                error.replace('\n', "; ")
+            ),
+        };
+        let event =
+            Event::new(EventKind::Config, message).with("state", if outcome.is_ok() { "reloaded" } else { "refused" });
+        self.shared.plant.announce(event.with("ok", outcome.is_ok()).troubling(outcome.is_err()));
+        outcome
+    }
+
+    async fn try_reload(&mut self) -> anyhow::Result<()> {
+        let old = self.config.borrow().clone();
+        let path = old.path.clone();
+        let new = Arc::new(trim(tokio::task::spawn_blocking(move || Config::load(&path)).await??, self.duty));
+        if new.data_dir != old.data_dir {
+            bail!("gateway.data_dir changes only with a restart");
+        }
+        if let Err(error) = self.services.apply(&new, &self.shared).await {
+            if let Err(second) = self.services.apply(&old, &self.shared).await {
+                tracing::error!("cannot go back to the running configuration: {second:#}");
+            }
+            return Err(error);
+        }
+        self.apply_to_plant(&new).await;
+        self.config.send_replace(new);
+        Ok(())
+    }
+
+    async fn apply_to_plant(&mut self, config: &Config) {
+        config.warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
+        let web::Shared { plant, users, relay, .. } = &self.shared;
+        plant.history.set_limits(config.history);
+        plant.history.set_consumer(config.mqtt.is_some());
+        plant.set_write_timeout(config.write_timeout);
+        users.replace(config.users.clone());
+        relay.configure(config.relay.as_ref());
+        self.lines.apply(config).await;
+    }
+
+    /// Polling ends first, and the last samples still reach the broker and the disk.
+    async fn stop(mut self) {
+        self.background.abort_all();
+        self.shared.relay.close().await;
+        self.lines.stop().await;
+        self.services.stop().await;
+        let _ = tokio::task::spawn_blocking(|| self.writer.stop()).await;
+        tracing::info!("stopped");
+    }
+}
+
+/// What only a reload or a restart can mend.
+fn problem(services: &Services, lines: &Lines) -> Option<String> {
+    services.crashed().map(String::from).or(lines.crashed()).map(|part| format!("{part} has stopped unexpectedly"))
+}
+
+fn trim(mut config: Config, duty: Duty) -> Config {
+    if duty == Duty::RelayOnly {
+        config.opcua = None;
+        config.devices.iter_mut().for_each(|device| Arc::make_mut(device).tags = Vec::new());
+    }
+    config
+}
+
+async fn report_losses(plant: Arc<Plant>) {
+    loop {
+        for loss in plant.history.take_losses() {
+            let count = loss
+                .samples
+                .filter(|&count| count > 0)
+                .map(|count| format!(": {count} samples are lost"))
+                .unwrap_or_default();
+            let event = Event::new(EventKind::DataLoss, format!("{}{count}", loss.reason));
+            plant.announce(event.with("samples", loss.samples).with("reason", loss.reason).troubling(true));
+        }
+        tokio::time::sleep(LOSS_CHECK_INTERVAL).await;
+    }
+}

@@ -1,0 +1,30 @@
+//! An industrial gateway: Omron Host Link, Mitsubishi FX and Siemens S7 PLCs to OPC UA, MQTT and history.
+//!
+//! The library is the program. Its interfaces are the commands, the config, and what it serves; see the README.
+
+#![forbid(unsafe_code)]
+
+mod alarm;
+mod auth;
+mod cli;
+mod config;
+mod driver;
+mod gateway;
+mod history;
+mod mqtt;
+mod opcua;
+mod plant;
+mod poll;
+mod relay;
+mod sim;
+mod tag;
+mod tag_file;
+#[cfg(test)]
+mod testing;
+mod text_file;
+mod time;
+mod tls;
+mod transport;
+mod web;
+
+pub use cli::main;

@@ -1,0 +1,134 @@
+//! Write commands from the broker: which may be carried out, and their results.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::Instant;
+
+use super::connection::{Checkpoint, Outbox, Outgoing};
+use super::packets::{Message, Received};
+use crate::config::{MqttConfig, MqttVersion};
+use crate::plant::{Channel, Plant, WriteError, WriteFailure, WriteRequest};
+use crate::tag::{Value, ValueError};
+
+const MAX_HELD: usize = 1000;
+const MAX_ECHOED_BYTES: usize = 600;
+
+pub struct WriteCommand {
+    pub device: String,
+    pub tag: String,
+    pub value: Result<Value, ValueError>,
+    pub id: Option<serde_json::Value>,
+}
+
+struct Held {
+    message: Received,
+    commands: Vec<WriteCommand>,
+    made: Instant,
+}
+
+pub struct Commands {
+    config: Arc<MqttConfig>,
+    plant: Arc<Plant>,
+    /// MQTT 3.1.1 hides the retain flag from a subscriber that is listening. There, a command is held while we
+    /// subscribe again: if the broker then sends it as retained, it was.
+    filters_to_recheck: Option<Vec<(String, u8)>>,
+    held: VecDeque<Held>,
+    results: FuturesUnordered<BoxFuture<'static, Message>>,
+}
+
+impl Commands {
+    pub fn new(config: Arc<MqttConfig>, plant: Arc<Plant>, version: MqttVersion, filters: Vec<(String, u8)>) -> Self {
+        let filters_to_recheck = (version == MqttVersion::V3 && config.allow_writes).then_some(filters);
+        Self { config, plant, filters_to_recheck, held: VecDeque::new(), results: FuturesUnordered::new() }
+    }
+
+    pub fn take(&mut self, message: Received, commands: Vec<WriteCommand>, made: Instant, out: &mut Outbox) {
+        match &self.filters_to_recheck {
+            _ if commands.is_empty() => {}
+            Some(_) if message.is_retained && !self.held.is_empty() => {
+                let is_same = |held: &&mut Held| {
+                    (&held.message.topic, &held.message.payload) == (&message.topic, &message.payload)
+                };
+                self.held.iter_mut().filter(is_same).for_each(|held| held.message.is_retained = true);
+            }
+            Some(_) if self.held.len() >= MAX_HELD => {
+                self.submit(
+                    commands,
+                    made,
+                    Some(WriteError::new(WriteFailure::Busy, "not sent: too many commands at once")),
+                );
+            }
+            Some(filters) if !message.is_retained => {
+                out.push_urgent(Outgoing::Subscribe(filters.clone()));
+                out.push_urgent(Outgoing::Checkpoint(Checkpoint::Resubscribed));
+                self.held.push_back(Held { message, commands, made });
+            }
+            _ => self.submit(commands, made, self.veto(&message)),
+        }
+    }
+
+    pub fn release_checked(&mut self) {
+        if let Some(Held { message, commands, made }) = self.held.pop_front() {
+            self.submit(commands, made, self.veto(&message));
+        }
+    }
+
+    /// Cancel-safe, and pending while no write is under way.
+    pub async fn next_result(&mut self) -> Message {
+        match self.results.next().await {
+            Some(result) => result,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn veto(&self, message: &Received) -> Option<WriteError> {
+        let reason = match (self.config.allow_writes, message.is_retained) {
+            (false, _) => "writes over MQTT are off; set mqtt.allow_writes = true",
+            (_, true) => "a retained command is never carried out; publish it without the retain flag",
+            _ => return None,
+        };
+        Some(WriteError::new(WriteFailure::Denied, reason))
+    }
+
+    fn submit(&mut self, commands: Vec<WriteCommand>, made: Instant, veto: Option<WriteError>) {
+        for WriteCommand { device, tag, value, id } in commands {
+            let request = WriteRequest {
+                user: "mqtt",
+                via: Channel::Mqtt,
+                veto: veto.clone(),
+                device: &device,
+                tag: &tag,
+                value,
+                made,
+            };
+            let outcome = self.plant.write(request);
+            // A name from a Sparkplug payload could be one that makes the broker drop the connection.
+            let name = format!("{device}/{tag}");
+            let is_usable =
+                name.len() <= MAX_ECHOED_BYTES && name.split('/').all(|part| crate::tag::check_name(part).is_ok());
+            let (topic, qos) = (format!("{}/result/{name}", self.config.prefix), self.config.qos);
+            let result = async move {
+                Message { topic, payload: crate::plant::result_json(&outcome.await, id).into(), qos, retain: false }
+            };
+            if is_usable {
+                self.results.push(result.boxed());
+            }
+        }
+    }
+}
+
+impl Drop for Commands {
+    fn drop(&mut self) {
+        for Held { commands, made, .. } in std::mem::take(&mut self.held) {
+            self.submit(
+                commands,
+                made,
+                Some(WriteError::new(WriteFailure::Unavailable, "not sent: the connection to the broker was lost")),
+            );
+        }
+    }
+}

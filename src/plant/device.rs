@@ -1,0 +1,239 @@
+//! A device with its live values and its status.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::LineHandle;
+use crate::config::DeviceConfig;
+use crate::driver::{Fault, Mode};
+use crate::history::{History, Position, SeriesId};
+use crate::tag::{Bad, Cause, Reading, Sample, Tag};
+use crate::time::Timestamp;
+
+pub type Catalog = BTreeMap<Arc<str>, Arc<Device>>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    /// Until the first attempt has ended.
+    #[default]
+    Connecting,
+    Online,
+    Offline,
+    Programming,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Online => "online",
+            Self::Offline => "offline",
+            Self::Programming => "programming",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Counters {
+    pub sent: u64,
+    pub answered: u64,
+    pub timed_out: u64,
+    pub damaged: u64,
+    pub retried: u64,
+    pub connects: u64,
+    pub scans: u64,
+    pub scans_failed: u64,
+}
+
+impl Counters {
+    pub fn count<T>(&mut self, exchange: &Result<T, Fault>) {
+        self.sent += 1;
+        match exchange {
+            Ok(_) => self.answered += 1,
+            Err(Fault::Damaged(_) | Fault::Silent { garbled: true }) => self.damaged += 1,
+            Err(_) => self.timed_out += 1,
+        }
+    }
+
+    pub fn named(&self) -> [(&'static str, u64); 8] {
+        [
+            ("sent", self.sent),
+            ("answered", self.answered),
+            ("timed_out", self.timed_out),
+            ("damaged", self.damaged),
+            ("retried", self.retried),
+            ("connects", self.connects),
+            ("scans", self.scans),
+            ("scans_failed", self.scans_failed),
+        ]
+    }
+}
+
+impl std::ops::AddAssign for Counters {
+    fn add_assign(&mut self, other: Self) {
+        self.sent += other.sent;
+        self.answered += other.answered;
+        self.timed_out += other.timed_out;
+        self.damaged += other.damaged;
+        self.retried += other.retried;
+        self.connects += other.connects;
+        self.scans += other.scans;
+        self.scans_failed += other.scans_failed;
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct BlockStatus {
+    pub range: Arc<str>,
+    pub scan: String,
+    pub tags: usize,
+    /// The reason, while the block is demoted.
+    pub demoted: Option<String>,
+    pub period_ms: Option<f64>,
+    pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Status {
+    pub state: State,
+    pub reason: Option<String>,
+    pub identity: Option<String>,
+    pub mode: Option<Mode>,
+    pub warning: Option<&'static str>,
+    pub counters: Counters,
+    pub blocks: Vec<BlockStatus>,
+}
+
+/// A tag's last reported sample, and where that stands in the history log.
+#[derive(Clone)]
+pub struct Live {
+    pub sample: Sample,
+    pub position: Position,
+}
+
+struct LiveTable {
+    values: Vec<Live>,
+    /// A reload has replaced the device, and its line may not report any more.
+    retired: bool,
+}
+
+pub struct Device {
+    pub config: Arc<DeviceConfig>,
+    /// Each tag's number in the history log.
+    pub series: Vec<SeriesId>,
+    pub line: LineHandle,
+    /// Tag indexes, sorted by name.
+    by_name: Vec<u32>,
+    live: Mutex<LiveTable>,
+    status: Mutex<Status>,
+}
+
+impl Device {
+    pub fn new(config: Arc<DeviceConfig>, series: Vec<SeriesId>, line: LineHandle) -> Self {
+        let mut by_name: Vec<u32> = (0..config.tags.len() as u32).collect();
+        by_name.sort_unstable_by_key(|&tag| &config.tags[tag as usize].name);
+        let (time, write_only) = (Timestamp::now(), Bad::new(Cause::WriteOnly, "the tag is write-only"));
+        let initial = |tag: &Tag| {
+            let reading = Err(if tag.access.readable() { Bad::waiting() } else { write_only.clone() });
+            Live { sample: Sample { time, reading }, position: 0 }
+        };
+        let live = Mutex::new(LiveTable { values: config.tags.iter().map(initial).collect(), retired: false });
+        Self { config, series, line, by_name, live, status: Mutex::default() }
+    }
+
+    /// Retires `old`, and carries over what is still true, so that a reload shows no gap.
+    pub fn succeed(&self, old: &Device) {
+        let mut old_live = old.live.lock();
+        old_live.retired = true;
+        if !self.config.connects_like(&old.config) {
+            return;
+        }
+        *self.status.lock() = old.status();
+        for (tag, live) in self.config.tags.iter().zip(&mut self.live.lock().values) {
+            if let Some(index) = old.find(&tag.name).filter(|&index| old.tag(index) == tag) {
+                *live = old_live.values[index as usize].clone();
+            }
+        }
+    }
+
+    pub fn retire(&self) {
+        self.live.lock().retired = true;
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.live.lock().retired
+    }
+
+    pub fn name(&self) -> &Arc<str> {
+        &self.config.name
+    }
+
+    pub fn tag(&self, index: u32) -> &Tag {
+        &self.config.tags[index as usize]
+    }
+
+    pub fn find(&self, name: &str) -> Option<u32> {
+        self.names_from(name).first().copied().filter(|&index| *self.tag(index).name == *name)
+    }
+
+    /// The tags in the order of their names, from the first that is not before `name`.
+    pub fn names_from(&self, name: &str) -> &[u32] {
+        &self.by_name[self.by_name.partition_point(|&index| *self.tag(index).name < *name)..]
+    }
+
+    pub fn sample(&self, index: u32) -> Sample {
+        self.live(index).sample
+    }
+
+    pub fn live(&self, index: u32) -> Live {
+        self.live.lock().values[index as usize].clone()
+    }
+
+    pub fn bad_tags(&self) -> usize {
+        let live = self.live.lock();
+        self.config.readable_tags().filter(|&index| live.values[index as usize].sample.reading.is_err()).count()
+    }
+
+    /// Logs and keeps the readings that are news, and returns them.
+    pub(super) fn store(
+        &self,
+        time: Timestamp,
+        mut readings: Vec<(u32, Reading)>,
+        history: &History,
+    ) -> Vec<(u32, Reading)> {
+        let mut live = self.live.lock();
+        readings.retain(|(index, new)| {
+            !live.retired && self.tag(*index).is_news(&live.values[*index as usize].sample.reading, new)
+        });
+        if !readings.is_empty() {
+            let position =
+                history.append(time, readings.iter().map(|(index, new)| (self.series[*index as usize], new)));
+            for (index, reading) in &readings {
+                live.values[*index as usize] = Live { sample: Sample { time, reading: reading.clone() }, position };
+            }
+        }
+        readings
+    }
+
+    pub fn status(&self) -> Status {
+        self.status.lock().clone()
+    }
+
+    /// Also the way to look at part of the status without copying the blocks.
+    pub fn update_status<T>(&self, change: impl FnOnce(&mut Status) -> T) -> T {
+        change(&mut self.status.lock())
+    }
+
+    pub fn state(&self) -> State {
+        self.status.lock().state
+    }
+
+    /// Why the device cannot be reached now, if that is known.
+    pub fn unavailable_reason(&self) -> Option<String> {
+        self.status.lock().reason.clone()
+    }
+}

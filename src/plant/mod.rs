@@ -1,0 +1,159 @@
+//! The plant as the gateway knows it: live values, device states and events.
+//! Lines report into it; OPC UA, MQTT, HTTP, alarms and the relay read from it and write through it.
+
+mod device;
+mod event;
+mod line;
+mod payload;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{broadcast, watch};
+
+use crate::driver::Mode;
+use crate::history::History;
+use crate::tag::{Bad, Cause, Reading};
+use crate::time::Timestamp;
+
+pub use device::{BlockStatus, Catalog, Counters, Device, State, Status};
+pub use event::{Event, EventKind};
+pub use line::{Command, Lease, LeaseRefusal, LineHandle, LineInbox, LineStatus, MAX_QUEUED_WRITES, Returned};
+pub use payload::{parse_write, result_json};
+pub use write::{Channel, WriteError, WriteFailure, WriteJob, WriteRequest};
+
+/// A listener that falls further behind is told so, and reads the live values instead.
+const CHANGES_KEPT: usize = 1024;
+const EVENTS_KEPT: usize = 4096;
+
+/// What one scan changed.
+pub struct Changes {
+    pub device: Arc<Device>,
+    pub time: Timestamp,
+    pub readings: Vec<(u32, Reading)>,
+}
+
+/// The status of each line, by its name.
+pub fn lines(catalog: &Catalog) -> std::collections::BTreeMap<Arc<str>, LineStatus> {
+    catalog.values().map(|device| (device.line.name.clone(), *device.line.status.lock())).collect()
+}
+
+pub struct Plant {
+    pub history: Arc<History>,
+    /// Also signals when a device's state changes.
+    catalog: watch::Sender<Arc<Catalog>>,
+    changes: broadcast::Sender<Arc<Changes>>,
+    events: broadcast::Sender<Arc<Event>>,
+    write_timeout: Mutex<Duration>,
+}
+
+impl Plant {
+    pub fn new(history: Arc<History>, write_timeout: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            history,
+            catalog: watch::Sender::default(),
+            changes: broadcast::Sender::new(CHANGES_KEPT),
+            events: broadcast::Sender::new(EVENTS_KEPT),
+            write_timeout: Mutex::new(write_timeout),
+        })
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.borrow().clone()
+    }
+
+    pub fn find(&self, device: &str, tag: &str) -> Option<(Arc<Device>, u32)> {
+        self.catalog.borrow().get(device).and_then(|device| Some((device.clone(), device.find(tag)?)))
+    }
+
+    pub fn set_catalog(&self, catalog: Catalog) {
+        self.catalog.send_replace(Arc::new(catalog));
+    }
+
+    /// Wakes when devices come or go, or one changes its state.
+    pub fn watch_devices(&self) -> watch::Receiver<Arc<Catalog>> {
+        self.catalog.subscribe()
+    }
+
+    pub fn watch_changes(&self) -> broadcast::Receiver<Arc<Changes>> {
+        self.changes.subscribe()
+    }
+
+    pub fn watch_events(&self) -> broadcast::Receiver<Arc<Event>> {
+        self.events.subscribe()
+    }
+
+    pub fn write_timeout(&self) -> Duration {
+        *self.write_timeout.lock()
+    }
+
+    pub fn set_write_timeout(&self, timeout: Duration) {
+        *self.write_timeout.lock() = timeout;
+    }
+
+    /// Takes fresh readings, and passes on those that are news.
+    pub fn report(&self, device: &Arc<Device>, readings: Vec<(u32, Reading)>) {
+        if readings.is_empty() {
+            return;
+        }
+        let time = Timestamp::now();
+        let readings = device.store(time, readings, &self.history);
+        if !readings.is_empty() {
+            let _ = self.changes.send(Arc::new(Changes { device: device.clone(), time, readings }));
+        }
+    }
+
+    pub fn announce(&self, event: Event) {
+        event.log();
+        self.history.append_event(event.ts, &serde_json::to_string(&event).unwrap_or_default());
+        let _ = self.events.send(Arc::new(event));
+    }
+
+    /// Makes every tag of the device bad, for the same reason as its new state.
+    pub fn take_out_of_service(&self, device: &Arc<Device>, state: State, cause: Cause, reason: &str) {
+        let bad = Bad::new(cause, reason);
+        self.report(device, device.config.readable_tags().map(|tag| (tag, Err(bad.clone()))).collect());
+        device.update_status(|status| status.mode = None);
+        self.set_state(device, state, Some(reason));
+    }
+
+    pub fn set_state(&self, device: &Arc<Device>, state: State, reason: Option<&str>) {
+        let changed = device.update_status(|status| {
+            let changed = (status.state, status.reason.as_deref()) != (state, reason);
+            (status.state, status.reason) = (state, reason.map(String::from));
+            changed
+        });
+        if changed && !device.is_retired() {
+            let message = reason.map_or_else(|| format!("online on {}", device.config.endpoint), String::from);
+            let event = Event::about(EventKind::Device, device, message).with("state", state).with("reason", reason);
+            self.announce(event.troubling(state == State::Offline));
+            self.catalog.send_modify(|_| {});
+        }
+    }
+
+    pub fn set_mode(&self, device: &Arc<Device>, mode: Option<Mode>) {
+        let old = device.update_status(|status| std::mem::replace(&mut status.mode, mode));
+        if let (Some(old), Some(new)) = (old, mode)
+            && old != new
+        {
+            let message = format!("the PLC went from {old} to {new}");
+            self.announce(Event::about(EventKind::Device, device, message).with("mode", new.to_string()));
+        }
+        if old != mode {
+            self.catalog.send_modify(|_| {});
+        }
+    }
+
+    pub fn set_warning(&self, device: &Arc<Device>, warning: Option<&'static str>) {
+        if device.update_status(|status| std::mem::replace(&mut status.warning, warning)) != warning {
+            if let Some(warning) = warning {
+                self.announce(
+                    Event::about(EventKind::Device, device, warning).with("warning", warning).troubling(true),
+                );
+            }
+            self.catalog.send_modify(|_| {});
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The one path that every write takes: rights, type, range, deadline, audit event.
+
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::line::MAX_QUEUED_WRITES;
+use super::{Device, Event, EventKind, Plant};
+use crate::driver::WriteFault;
+use crate::tag::{Payload, Value, ValueError};
+
+/// Names and values come from the network, and the audit trail must not grow by what a stranger sends.
+const MAX_AUDITED_BYTES: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Channel {
+    OpcUa,
+    Mqtt,
+    Http,
+}
+
+pub struct WriteRequest<'a> {
+    pub user: &'a str,
+    pub via: Channel,
+    /// The front end's own reason to refuse, such as the user's role.
+    pub veto: Option<WriteError>,
+    pub device: &'a str,
+    pub tag: &'a str,
+    pub value: Result<Value, ValueError>,
+    /// The earliest moment at which the request may have been made; its deadline counts from here.
+    pub made: Instant,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteFailure {
+    Denied,
+    NoSuchTag,
+    ReadOnly,
+    WrongType,
+    OutOfRange,
+    Unavailable,
+    Busy,
+    Expired,
+    RefusedByPlc,
+    OutcomeUnknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct WriteError {
+    pub failure: WriteFailure,
+    pub message: String,
+}
+
+impl WriteError {
+    pub fn new(failure: WriteFailure, message: impl Into<String>) -> Self {
+        Self { failure, message: message.into() }
+    }
+}
+
+impl From<ValueError> for WriteError {
+    fn from(error: ValueError) -> Self {
+        match error {
+            ValueError::Type(message) => Self::new(WriteFailure::WrongType, message),
+            ValueError::Range(message) => Self::new(WriteFailure::OutOfRange, message),
+        }
+    }
+}
+
+impl From<WriteFault> for WriteError {
+    fn from(fault: WriteFault) -> Self {
+        let failure = match fault {
+            WriteFault::Expired => WriteFailure::Expired,
+            WriteFault::NotSent(_) => WriteFailure::Unavailable,
+            WriteFault::Refused(_) => WriteFailure::RefusedByPlc,
+            WriteFault::Unknown(_) | WriteFault::Partial { .. } => WriteFailure::OutcomeUnknown,
+        };
+        Self::new(failure, fault.to_string())
+    }
+}
+
+/// Reports a write's outcome to the audit trail and to the caller, whether or not the caller still listens.
+struct Receipt {
+    plant: Arc<Plant>,
+    is_under_way: bool,
+    pending: Option<(Event, oneshot::Sender<Result<(), WriteError>>)>,
+}
+
+impl Receipt {
+    fn settle(&mut self, outcome: Result<(), WriteError>) {
+        let Some((mut event, caller)) = self.pending.take() else { return };
+        let error = outcome.as_ref().err();
+        event.ts = crate::time::Timestamp::now();
+        event.message += &error.map_or(": done".into(), |error| format!(": {error}"));
+        let word = match error.map(|error| error.failure) {
+            None => "done",
+            Some(WriteFailure::OutcomeUnknown) => "unknown",
+            Some(_) => "refused",
+        };
+        let event =
+            event.with("ok", error.is_none()).with("outcome", word).with("error", error.map(|error| &error.message));
+        self.plant.announce(event.troubling(error.is_some()));
+        let _ = caller.send(outcome);
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        self.settle(Err(match self.is_under_way {
+            true => {
+                WriteError::new(WriteFailure::OutcomeUnknown, "outcome unknown: the line was closed during the write")
+            }
+            false => WriteError::new(WriteFailure::Unavailable, "not sent: the line has closed"),
+        }));
+    }
+}
+
+/// A write that has passed every check, on its way to the line.
+pub struct WriteJob {
+    pub device: Arc<Device>,
+    pub tag: u32,
+    pub payload: Payload,
+    pub deadline: Instant,
+    receipt: Receipt,
+}
+
+impl WriteJob {
+    pub fn begin(&mut self) {
+        self.receipt.is_under_way = true;
+    }
+
+    pub fn finish(mut self, outcome: Result<(), WriteError>) {
+        self.receipt.settle(outcome);
+    }
+}
+
+fn clipped(text: &str) -> Arc<str> {
+    text[..text.floor_char_boundary(MAX_AUDITED_BYTES)].into()
+}
+
+impl Plant {
+    /// Queues the write before it returns, so writes reach a line in the order of the calls.
+    /// The future gives the PLC's answer.
+    pub fn write(self: &Arc<Self>, request: WriteRequest<'_>) -> impl Future<Output = Result<(), WriteError>> + use<> {
+        let value = request.value.as_ref().ok();
+        let via = serde_json::to_value(request.via).unwrap_or_default();
+        let shown = value.map_or("an invalid value".into(), Value::brief);
+        let message = format!("write of {shown} by {} over {}", request.user, via.as_str().unwrap_or_default());
+        let audited = value
+            .map(|value| if value.to_string().len() > MAX_AUDITED_BYTES { Value::text(&shown) } else { value.clone() });
+        let event = Event::new(EventKind::Write, message)
+            .on(clipped(request.device), Some(clipped(request.tag)))
+            .with("user", request.user)
+            .with("via", via)
+            .with("value", audited);
+
+        let (caller, outcome) = oneshot::channel();
+        let mut receipt = Receipt { plant: self.clone(), is_under_way: false, pending: Some((event, caller)) };
+        let deadline = request.made + self.write_timeout();
+        match self.check(request, deadline) {
+            Ok((device, tag, payload)) => {
+                let line = device.line.writes.clone();
+                if let Err(mpsc::error::TrySendError::Full(job)) =
+                    line.try_send(WriteJob { device, tag, payload, deadline, receipt })
+                {
+                    let message = format!("not sent: {MAX_QUEUED_WRITES} writes are waiting for this line already");
+                    job.finish(Err(WriteError::new(WriteFailure::Busy, message)));
+                }
+            }
+            Err(error) => receipt.settle(Err(error)),
+        }
+        async {
+            outcome.await.unwrap_or_else(|_| Err(WriteError::new(WriteFailure::OutcomeUnknown, "outcome unknown")))
+        }
+    }
+
+    fn check(&self, request: WriteRequest<'_>, deadline: Instant) -> Result<(Arc<Device>, u32, Payload), WriteError> {
+        if let Some(veto) = request.veto {
+            return Err(veto);
+        }
+        let found = self.find(request.device, request.tag);
+        let (device, index) = found.ok_or_else(|| WriteError::new(WriteFailure::NoSuchTag, "there is no such tag"))?;
+        let tag = device.tag(index);
+        if !tag.access.writable() {
+            return Err(WriteError::new(
+                WriteFailure::ReadOnly,
+                "the tag is read-only; set access = \"rw\" to write it",
+            ));
+        }
+        let payload = tag.encode(&request.value?)?;
+        if let Some(reason) = device.unavailable_reason() {
+            return Err(WriteError::new(WriteFailure::Unavailable, format!("not sent: {reason}")));
+        }
+        if Instant::now() >= deadline {
+            return Err(WriteError::new(
+                WriteFailure::Expired,
+                "not sent: the command was held up on its way, and may be out of date",
+            ));
+        }
+        Ok((device, index, payload))
+    }
+}

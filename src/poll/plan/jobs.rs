@@ -1,0 +1,106 @@
+//! Planning for S7, where each job costs a round trip: fill every job before starting the next.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use super::{Atom, Draft};
+use crate::driver::JobLimits;
+use crate::driver::s7::{READ_REPLY_HEADER, READ_REPLY_PER_ITEM};
+
+/// Round figures from captures of an S7-300 and an S7-1200, for the estimate of a line's load.
+const JOB_TIME: Duration = Duration::from_millis(4);
+const ITEM_TIME: Duration = Duration::from_micros(500);
+/// An item costs the CPU more than this many spare bytes do.
+const WORTHWHILE_GAP: u32 = 32;
+
+/// Room for data and item headers in a reply.
+fn room(limits: JobLimits, max_block_bytes: Option<u32>) -> u32 {
+    (limits.pdu - READ_REPLY_HEADER).min(max_block_bytes.map_or(u32::MAX, |bytes| bytes + READ_REPLY_PER_ITEM))
+}
+
+pub fn largest_item(limits: JobLimits, max_block_bytes: Option<u32>) -> u32 {
+    room(limits, max_block_bytes) - READ_REPLY_PER_ITEM
+}
+
+pub(super) fn pack(mut atoms: &[Atom], limits: JobLimits, max_block_bytes: Option<u32>) -> Vec<Draft> {
+    let largest = largest_item(limits, max_block_bytes);
+    let mut drafts = Vec::new();
+    while let Some(first) = atoms.first() {
+        let taken = if first.span.len > largest {
+            let requests: Vec<_> = first.span.pieces(largest).map(|piece| vec![piece]).collect();
+            let time = (JOB_TIME + ITEM_TIME) * requests.len() as u32;
+            drafts.push(Draft { runs: vec![vec![first.clone()]], requests, joined: None, time });
+            1
+        } else {
+            let runs = fill_job(atoms, limits.max_items, room(limits, max_block_bytes));
+            let (taken, time) = (runs.iter().map(Vec::len).sum(), JOB_TIME + ITEM_TIME * runs.len() as u32);
+            drafts.push(Draft::one_request(runs, time));
+            taken
+        };
+        atoms = &atoms[taken..];
+    }
+    drafts
+}
+
+/// A job being filled. Its items are parted at the widest gaps; the other gaps are read along.
+struct Job {
+    /// Gap width and the index of the atom after it, narrowest first. Unbridgeable gaps are `u32::MAX` wide.
+    cuts: BinaryHeap<Reverse<(u32, usize)>>,
+    data_bytes: u32,
+    /// Atoms that could give an item an odd length, and so a fill byte.
+    odd_atoms: u32,
+}
+
+impl Job {
+    fn reply_bytes(&self, data_bytes: u32, cuts: usize) -> u32 {
+        let cuts = cuts as u32;
+        data_bytes.saturating_add((cuts + 1) * READ_REPLY_PER_ITEM + cuts.min(self.odd_atoms))
+    }
+
+    fn narrowest_gap(&self) -> u32 {
+        self.cuts.peek().map_or(u32::MAX, |Reverse((gap, _))| *gap)
+    }
+
+    fn bridge_narrowest_gap(&mut self) {
+        self.data_bytes += self.cuts.pop().map_or(0, |Reverse((gap, _))| gap);
+    }
+
+    /// Takes `atoms[index]` if it fits.
+    fn take(&mut self, atoms: &[Atom], index: usize, max_items: u32, room: u32) -> bool {
+        let (previous, atom) = (&atoms[index - 1], &atoms[index]);
+        self.odd_atoms += (atom.span.offset | atom.span.len) & 1;
+        let gap = if previous.can_join(atom) { atom.span.offset.saturating_sub(previous.span.end()) } else { u32::MAX };
+        let is_cut = gap > READ_REPLY_PER_ITEM;
+        let added = if is_cut { atom.span.len } else { atom.span.end() - previous.span.end() };
+        let is_full = is_cut && self.cuts.len() + 1 >= max_items as usize;
+        let bridged = if is_full { gap.min(self.narrowest_gap()) } else { 0 };
+        let cuts = self.cuts.len() + usize::from(is_cut && !is_full);
+        if self.reply_bytes((self.data_bytes + added).saturating_add(bridged), cuts) > room {
+            return false;
+        }
+        self.data_bytes += added;
+        if is_cut {
+            self.cuts.push(Reverse((gap, index)));
+        }
+        if is_full {
+            self.bridge_narrowest_gap();
+        }
+        true
+    }
+}
+
+/// The longest start of `atoms` that fits one job, as the runs that become its items.
+fn fill_job(atoms: &[Atom], max_items: u32, room: u32) -> Vec<Vec<Atom>> {
+    let first = atoms[0].span;
+    let mut job = Job { cuts: BinaryHeap::new(), data_bytes: first.len, odd_atoms: (first.offset | first.len) & 1 };
+    let taken = (1..atoms.len()).find(|&index| !job.take(atoms, index, max_items, room)).unwrap_or(atoms.len());
+    while job.narrowest_gap() <= WORTHWHILE_GAP
+        && job.reply_bytes(job.data_bytes + job.narrowest_gap(), job.cuts.len() - 1) <= room
+    {
+        job.bridge_narrowest_gap();
+    }
+    let mut bounds: Vec<usize> = job.cuts.into_iter().map(|Reverse((_, index))| index).chain([0, taken]).collect();
+    bounds.sort_unstable();
+    bounds.windows(2).map(|pair| atoms[pair[0]..pair[1]].to_vec()).collect()
+}

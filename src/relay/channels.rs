@@ -1,0 +1,72 @@
+//! Several TCP connections within one tunnel, as TIA Portal opens them. Both ends use this.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::frame::Frame;
+use super::link::send_data;
+
+const MAX_CHANNELS: usize = 8;
+
+pub struct Channels {
+    out: mpsc::Sender<Frame>,
+    writers: HashMap<u16, mpsc::Sender<Bytes>>,
+    tasks: JoinSet<()>,
+}
+
+impl Channels {
+    pub fn new(out: mpsc::Sender<Frame>) -> Self {
+        Self { out, writers: HashMap::new(), tasks: JoinSet::new() }
+    }
+
+    /// Returns false if too many are open.
+    pub fn open(
+        &mut self,
+        channel: u16,
+        connect: impl Future<Output = Result<TcpStream, String>> + Send + 'static,
+    ) -> bool {
+        while self.tasks.try_join_next().is_some() {}
+        self.writers.retain(|_, writer| !writer.is_closed());
+        if self.tasks.len() >= MAX_CHANNELS {
+            return false;
+        }
+        let ((writer, mut to_write), out) = (mpsc::channel::<Bytes>(16), self.out.clone());
+        self.writers.insert(channel, writer);
+        self.tasks.spawn(async move {
+            match connect.await {
+                Ok(mut stream) => {
+                    let (mut reading, mut writing) = stream.split();
+                    let write = async {
+                        while let Some(bytes) = to_write.recv().await
+                            && writing.write_all(&bytes).await.is_ok()
+                        {}
+                    };
+                    tokio::select! {
+                        () = write => {}
+                        () = send_data(&mut reading, channel, &out) => {}
+                    }
+                }
+                Err(text) => _ = out.send(Frame::Notice { text }).await,
+            }
+            let _ = out.send(Frame::Close { channel }).await;
+        });
+        true
+    }
+
+    pub async fn take(&mut self, frame: Frame) {
+        match frame {
+            Frame::Data { channel, bytes } => {
+                if let Some(writer) = self.writers.get(&channel) {
+                    let _ = writer.send(bytes).await;
+                }
+            }
+            Frame::Close { channel } => _ = self.writers.remove(&channel),
+            _ => {}
+        }
+    }
+}

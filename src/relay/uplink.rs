@@ -1,0 +1,107 @@
+//! A site's side of an uplink: it dials out to a hub, so the plant opens no inbound port.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_rustls::TlsConnector;
+use tokio_util::sync::CancellationToken;
+
+use super::Relay;
+use super::client::{dial, greet};
+use super::frame::{Frame, Request};
+use super::link::Link;
+use super::transfer::Claim;
+use crate::config::UplinkConfig;
+use crate::tls::{self, Trust};
+
+const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
+const OFFER_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+pub struct Uplink {
+    relay: Arc<Relay>,
+    config: Arc<UplinkConfig>,
+    connector: TlsConnector,
+}
+
+impl Uplink {
+    pub fn new(config: &UplinkConfig, relay: Arc<Relay>) -> anyhow::Result<Self> {
+        let trust = Trust::from_settings(config.fingerprint, config.ca_file.as_deref()).unwrap_or(Trust::System);
+        Ok(Self { relay, config: Arc::new(config.clone()), connector: tls::connector(trust, None)? })
+    }
+
+    pub async fn run(self, stop: CancellationToken) {
+        let redial = async {
+            let (mut delay, mut last_problem) = (RETRY_DELAYS.0, None);
+            loop {
+                let problem = match self.log_in().await {
+                    Ok(link) => {
+                        tracing::info!("uplink: connected to {} as {}", self.config.hub, self.config.site);
+                        (delay, last_problem) = (RETRY_DELAYS.0, None);
+                        self.serve(link).await
+                    }
+                    Err(problem) => problem,
+                };
+                if last_problem.replace(problem.clone()).as_ref() != Some(&problem) {
+                    tracing::warn!("uplink: {}", problem.replace(char::is_control, " "));
+                }
+                tokio::time::sleep(delay.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                delay = (delay * 2).min(RETRY_DELAYS.1);
+            }
+        };
+        stop.run_until_cancelled(redial).await;
+    }
+
+    async fn request(&self, request: Request, password: &str) -> Result<Link, String> {
+        Ok(greet(dial(&self.config.hub, &self.connector).await?, "the hub", &self.config.site, password, request).await)
+    }
+
+    async fn log_in(&self) -> Result<Link, String> {
+        let mut link = self.request(Request::Uplink, &self.config.password.0).await?;
+        match link.receive().await {
+            Frame::Refused { reason, .. } => {
+                Err(format!("{} refuses the site {}: {reason}", self.config.hub, self.config.site))
+            }
+            Frame::End { reason } => Err(reason),
+            _ => Ok(link),
+        }
+    }
+
+    async fn serve(&self, mut link: Link) -> String {
+        let (mut told, mut checks) = (None, tokio::time::interval(OFFER_CHECK_INTERVAL));
+        loop {
+            tokio::select! {
+                frame = link.receive() => match frame {
+                    Frame::Call { token, id, user } => _ = tokio::spawn(self.clone().answer(token, id, user)),
+                    Frame::End { reason } => return reason,
+                    _ => {}
+                },
+                _ = checks.tick() => {
+                    let offers = self.relay.local_offers();
+                    if told.replace(offers.clone()).as_ref() != Some(&offers) {
+                        link.send(Frame::Offers { offers }).await;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Each transfer has a connection of its own, so that one cannot hold up another.
+    async fn answer(self, token: String, id: String, user: String) {
+        match self.request(Request::Answer { token }, "").await {
+            // A gateway that is a hub itself does not pass on its own sites' devices.
+            Ok(link) if self.relay.local_device(&id).is_none() => {
+                link.send(Frame::refused(super::frame::RefusalCause::Unknown, "no device has this relay_id")).await;
+            }
+            Ok(link) => {
+                self.relay
+                    .transfer(
+                        link,
+                        Claim { id: &id, user: &user, from: format!("the hub {}", self.config.hub), is_classic: false },
+                    )
+                    .await
+            }
+            Err(problem) => tracing::warn!("uplink: cannot answer a call: {problem}"),
+        }
+    }
+}

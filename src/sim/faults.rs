@@ -1,0 +1,69 @@
+//! The faults of real lines and networks, at random.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+/// Each is the chance per exchange.
+#[derive(Clone, Copy, Default)]
+pub struct Faults {
+    pub drop: f64,
+    pub damage: f64,
+    pub cut: f64,
+    pub double: f64,
+    pub unasked: f64,
+    pub noise: f64,
+    pub late: f64,
+    pub drip: f64,
+    pub disconnect: f64,
+    pub freeze: f64,
+    pub restart: f64,
+    /// The adapter plays every request back.
+    pub echo: bool,
+    pub late_by: Option<Duration>,
+}
+
+impl Faults {
+    /// Takes `none`, `echo`, `late_ms=1500`, and chances such as `drop=0.01`, parted by commas.
+    pub fn apply(&mut self, list: &str) -> Option<()> {
+        for setting in list.split(',') {
+            let (name, value) = setting.split_once('=').unwrap_or((setting, "1"));
+            let value: f64 = value.parse().ok().filter(|value| (0.0..=600_000.0).contains(value))?;
+            match name {
+                "none" => *self = Self::default(),
+                "echo" => self.echo = value > 0.0,
+                "late_ms" => self.late_by = Some(Duration::from_secs_f64(value / 1000.0)),
+                _ if value > 1.0 => return None,
+                "drop" => self.drop = value,
+                "damage" => self.damage = value,
+                "cut" => self.cut = value,
+                "double" => self.double = value,
+                "unasked" => self.unasked = value,
+                "noise" => self.noise = value,
+                "late" => self.late = value,
+                "drip" => self.drip = value,
+                "disconnect" => self.disconnect = value,
+                "freeze" => self.freeze = value,
+                "restart" => self.restart = value,
+                _ => return None,
+            }
+        }
+        Some(())
+    }
+}
+
+/// Flips one bit. TCP protects an S7's data, so there only the framing can be wrong.
+pub fn damage(frame: &mut [u8], is_serial: bool, random: &mut Rng) {
+    if !frame.is_empty() {
+        let at = if is_serial {
+            random.usize(..frame.len())
+        } else {
+            [0, 1, 4, 5, 7, 8][random.usize(..6)].min(frame.len() - 1)
+        };
+        frame[at] ^= 1 << random.u8(if is_serial { 0..7 } else { 2..7 });
+    }
+}
+
+pub fn noise(random: &mut Rng) -> Vec<u8> {
+    (0..random.usize(1..12)).map(|_| random.u8(..)).collect()
+}

@@ -1,0 +1,134 @@
+use proptest::prelude::*;
+
+use super::import::{Imported, Options, import};
+use super::*;
+
+const CLEAN: &str = "name,address,type,scale,unit\nÜber,IR10.10,,,\nlevel,DM1,u16,0.25,°C\n";
+
+fn imported(bytes: &[u8], hints: Hints) -> Result<Imported, String> {
+    import(bytes, &Options { hints, db_number: Some(4), driver: None })
+}
+
+fn as_csv(text: &str) -> (String, Vec<String>) {
+    let imported = imported(text.as_bytes(), Hints::for_config()).unwrap();
+    (to_csv(&imported.rows), imported.skipped_lines())
+}
+
+#[test]
+fn files_as_people_save_them_give_the_same_tags() {
+    let utf_16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    for bytes in [
+        format!("\u{FEFF}{}", CLEAN.replace('\n', "\r\n")).into_bytes(),
+        CLEAN.replace('\n', "\r").into_bytes(),
+        utf_16(&format!("\u{FEFF}{}", CLEAN.replace(',', "\t"))),
+        utf_16(CLEAN),
+        format!("sep=;\n{}", CLEAN.replace(',', ";").replace("0.25", "0,25")).into_bytes(),
+        "Oven tags,,\n\n Unit ,SCALE,Data Type,Address,Tag Name,,\n,,,\n,,,=\"IR10.10\", Über\u{A0}\n# old\n°C, \"0.25\",u16,DM1,level\n".into(),
+    ] {
+        assert_eq!(to_csv(&imported(&bytes, Hints::for_config()).unwrap().rows), CLEAN, "{}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn a_code_page_is_never_guessed() {
+    for (encoding, name) in
+        [(encoding_rs::GBK, "温度"), (encoding_rs::SHIFT_JIS, "温度"), (encoding_rs::WINDOWS_1252, "°C")]
+    {
+        let text = format!("name,address,type\n{name},DM1,\n");
+        let bytes = encoding.encode(&text).0;
+        let problem = imported(&bytes, Hints::for_config()).unwrap_err();
+        assert!(
+            problem.starts_with("line 2") && problem.contains(name) && problem.contains("tags_encoding"),
+            "{problem}"
+        );
+        assert_eq!(
+            to_csv(&imported(&bytes, Hints { encoding: Some(encoding), ..Hints::for_config() }).unwrap().rows),
+            text
+        );
+    }
+}
+
+#[test]
+fn what_could_be_misread_is_refused_with_its_line() {
+    for (text, line, cause) in [
+        ("name,address\n\nbit,10.1\n", 3, "bit 10.01, or bit 10.10"),
+        ("name,address\nbit,10\n", 2, "word 10, or bit 10.00"),
+        ("name;address;max\na;DM1;1.000\n", 2, "tags_decimal"),
+        ("name,address,max\na,DM1,\"1,000\"\n", 2, "tags_decimal"),
+        ("name,address,scale\na,DM1,0,5\n", 2, "under no heading"),
+        ("name,address,adress\n", 1, "did you mean \"address\""),
+    ] {
+        let (_, skipped) = as_csv(text);
+        assert!(skipped[0].starts_with(&format!("line {line}:")) && skipped[0].contains(cause), "{skipped:?}");
+    }
+    assert!(as_csv("name;address;max;min\na;DM1;1.000;0,5\n").0.ends_with("a,DM1,,0.5,1000\n"));
+    assert!(imported(b"name,address,unit\na,DM1,\"x\nb,DM2,y\n", Hints::for_config()).unwrap_err().contains("quote"));
+}
+
+#[test]
+fn a_formula_is_written_as_text_and_read_back_as_it_was() {
+    let (csv, _) = as_csv("name,address,description,min\na,DM1,=1+1,-5\n");
+    assert_eq!(csv, "name,address,type,min,description\na,DM1,,-5,'=1+1\n");
+    assert_eq!(imported(csv.as_bytes(), Hints::for_config()).unwrap().rows[0].get("description"), Some("=1+1"));
+}
+
+#[test]
+fn kepware() {
+    let (csv, skipped) = as_csv(
+        "Tag Name,Address,Data Type,Respect Data Type,Client Access,Scan Rate,Scaling,Raw Low,Raw High,Scaled Low,Scaled High,\
+         Scaled Data Type,Clamp Low,Clamp High,Eng Units,Description,Negate Value\n\
+         \"Tank.Level\",\"DB1.DBW16\",Word,1,RO,100,Linear,0,4000,-50,150,Float,0,0,\"%\",\"The level\",0\n\
+         \"Motor#1\",\"DB1,X0.0\",Boolean,1,R/W,1000,,,,,,,,,,,\n\
+         \"Inputs\",\"IB0[64]\",Byte Array,1,RO,100,,,,,,,,,,,\n\
+         \"Flow\",\"DB1.DBD0\",Float,1,RO,100,Square Root,0,1,0,1,Float,0,0,,,0\n",
+    );
+    assert_eq!(
+        csv,
+        "name,address,type,scan,access,scale,offset,min,max,unit,description\n\
+         Tank.Level,DB1.DBW16,u16,100ms,ro,0.05,-50,-50,150,%,The level\n\
+         Motor_1,\"DB1,X0.0\",bool,1000ms,rw,,,,,,\nInputs,IB0,u8[64],100ms,ro,,,,,,\n"
+    );
+    assert_eq!(skipped, ["line 5: Flow: square root scaling cannot be expressed as scale and offset"]);
+}
+
+#[test]
+fn a_db_source_gets_the_offsets_of_a_db_without_optimised_access() {
+    let source = "\u{FEFF}TYPE \"Motor\"\nVERSION : 0.1\n STRUCT\n  on : Bool;\n  speed : Int;\n  code : Byte;\n END_STRUCT;\nEND_TYPE\n\
+                  DATA_BLOCK \"Line\"\nTITLE = it's a \"title\n{ S7_Optimized_Access := 'FALSE' }\nVERSION : 0.1\nNON_RETAIN\n STRUCT\n\
+                  a : Bool := true; // first\n \"b c\" { ExternalWritable := 'False'} : Bool;\n d : Byte;\n e : Char := ';';\n f : DInt;\n\
+                  g : Array[0..1] of \"Motor\";\n h : Array[1..9] of Bool;\n i : Array[0..1, -1..1] of Real;\n j : String[3];\n k : Bool;\n\
+                  l : Struct\n m : DTL;\n END_STRUCT;\n END_STRUCT;\nBEGIN\n a := false;\nEND_DATA_BLOCK\n";
+    let result = imported(source.as_bytes(), Hints::for_config()).unwrap();
+    let found: Vec<_> = result
+        .rows
+        .iter()
+        .map(|row| ["name", "address", "type"].map(|key| row.get(key).unwrap().replace("DB4.DB", "")).join(" "))
+        .collect();
+    assert_eq!(
+        found.join("|"),
+        "a X0.0 bool|b c X0.1 bool|d B1 u8|e B2 char|f D4 i32|g[0].on X8.0 bool|g[0].speed W10 i16|g[0].code B12 u8|\
+         g[1].on X14.0 bool|g[1].speed W16 i16|g[1].code B18 u8|h X20.0 bool[9]|i[0] D22 f32[3]|i[1] D34 f32[3]|j B46 string[3]|\
+         k X52.0 bool|l.m B54 dtl"
+    );
+    assert_eq!((result.rows[0].get("description"), result.notes.len()), (Some("first"), 1));
+    for (changed, cause) in [
+        (source.replace("'FALSE'", "'TRUE'"), "optimised"),
+        (source.replace("of \"Motor", "of \"Pump"), "not in the file"),
+    ] {
+        assert!(imported(changed.as_bytes(), Hints::for_config()).unwrap_err().contains(cause));
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(500))]
+
+    #[test]
+    fn what_is_imported_imports_again_unchanged(rows in prop::collection::vec("[a-c\"]{1,3};(DM1|10\\.1|);[0-9.,-]{0,6};[a=' ;,é\"]{0,4}", 0..5)) {
+        let text = format!("name;address;max;unit\n{}", rows.join("\n"));
+        if let Ok(first) = imported(text.as_bytes(), Hints::for_config()) {
+            let names = |rows: &[Row]| rows.iter().filter(|row| row.get("max").is_none_or(|max| max.parse::<f64>().is_ok())).map(|row| [row.get("name"), row.get("max")].map(|cell| cell.map(String::from))).collect::<Vec<_>>();
+            let second = imported(to_csv(&first.rows).as_bytes(), Hints { decimal_mark: Some('.'), ..Hints::for_config() }).unwrap();
+            prop_assert_eq!(names(&first.rows), names(&second.rows));
+        }
+    }
+}

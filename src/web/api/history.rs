@@ -1,0 +1,254 @@
+//! Stored samples and events: pages, CSV, and trends thinned for drawing.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::{Params, find_tag};
+use crate::history::{EVENTS, Mark, Page, Position, Query, SeriesId};
+use crate::tag::{Sample, Value};
+use crate::text_file::defuse_cell;
+use crate::time::Timestamp;
+use crate::web::access::Caller;
+use crate::web::{ApiError, App, AppState};
+
+/// Samples in a page: by default, and at most.
+const PAGE: (usize, usize) = (1000, 100_000);
+const EVENT_PAGE: (usize, usize) = (200, 10_000);
+/// A filter that matches little looks no further back than this in one request.
+const MAX_EVENTS_SEARCHED: usize = 200_000;
+const TREND_BUCKETS: (usize, usize) = (1000, 4000);
+
+#[derive(Deserialize)]
+pub struct Range {
+    from: Option<String>,
+    to: Option<String>,
+    limit: Option<usize>,
+    format: Option<String>,
+    points: Option<usize>,
+    kind: Option<String>,
+    device: Option<String>,
+    search: Option<String>,
+}
+
+impl Range {
+    fn query(&self, series: SeriesId, limit: usize) -> Result<Query, ApiError> {
+        // In a query string, the plus of a time zone arrives as a space.
+        let parse = |text: &Option<String>| {
+            text.as_ref().map(|text| text.replace(' ', "+").parse::<Mark>()).transpose().map_err(ApiError::bad_request)
+        };
+        let is_token = self.to.as_ref().is_some_and(|text| text.contains('_'));
+        let to = parse(&self.to)?.map(|mark| if is_token { mark } else { Mark(mark.0, Position::MAX) });
+        let all = Query::new(series, Timestamp::MIN, Timestamp::MAX, limit);
+        Ok(Query { from: parse(&self.from)?.unwrap_or(all.from), to: to.unwrap_or(all.to), ..all })
+    }
+}
+
+/// The series, and how many of its samples may be in memory at once.
+fn series_of(app: &App, (device, tag): &(String, String)) -> Result<(SeriesId, usize), ApiError> {
+    let (device, index) = find_tag(app, device, tag)?;
+    let tag = Some(device.tag(index))
+        .filter(|tag| tag.has_history())
+        .ok_or_else(|| ApiError::not_found("the tag has no history"))?;
+    Ok((device.series[index as usize], PAGE.1 * 8 / (tag.place.span.len as usize).max(8)))
+}
+
+async fn run(app: &App, query: Query) -> Result<Page, ApiError> {
+    let _turn = app.querying.acquire().await;
+    app.shared.plant.history.query(query).await.map_err(|problem| ApiError(StatusCode::SERVICE_UNAVAILABLE, problem))
+}
+
+pub async fn samples(
+    _: Caller,
+    State(app): AppState,
+    Path(names): Path<(String, String)>,
+    Params(range): Params<Range>,
+) -> Result<Response, ApiError> {
+    let (series, largest_page) = series_of(&app, &names)?;
+    match range.format.as_deref() {
+        None | Some("json") => {
+            let page = run(&app, range.query(series, range.limit.unwrap_or(PAGE.0).clamp(1, largest_page))?).await?;
+            Ok(Json(json!({ "samples": page.samples, "next": page.next.map(|next| next.to_string()) })).into_response())
+        }
+        Some("csv") => {
+            let name: String = format!("{}.{}", names.0, names.1)
+                .replace(|c: char| !c.is_ascii_alphanumeric() && !"-._".contains(c), "_");
+            let headers = [
+                (header::CONTENT_TYPE, "text/csv; charset=utf-8".into()),
+                (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}.csv\"")),
+            ];
+            Ok((headers, csv_body(app, range.query(series, largest_page / 10 + 1)?, range.limit.unwrap_or(usize::MAX)))
+                .into_response())
+        }
+        Some(_) => Err(ApiError::bad_request("the format is json or csv")),
+    }
+}
+
+/// Page by page, so that an export of any length takes little memory.
+fn csv_body(app: Arc<App>, first: Query, limit: usize) -> Body {
+    let pages = stream::try_unfold((Some(first), limit), move |(query, left)| {
+        let app = app.clone();
+        async move {
+            let Some(query) = query.filter(|_| left > 0) else { return Ok(None) };
+            let page = run(&app, Query { limit: query.limit.min(left), ..query })
+                .await
+                .map_err(|error| std::io::Error::other(error.1))?;
+            let mut writer = csv::Writer::from_writer(Vec::new());
+            for sample in &page.samples {
+                let [value, quality, reason] = match &sample.reading {
+                    Ok(Value::Text(text)) => [defuse_cell(text), "good".into(), String::new()],
+                    Ok(value) => [value.to_string(), "good".into(), String::new()],
+                    Err(bad) => [String::new(), "bad".into(), defuse_cell(&bad.reason)],
+                };
+                writer.write_record([sample.time.to_string(), value, quality, reason])?;
+            }
+            let rest = (page.next.map(|next| query.continued(next)), left - page.samples.len());
+            std::io::Result::Ok(Some((writer.into_inner().unwrap_or_default(), rest)))
+        }
+    });
+    Body::from_stream(stream::iter([Ok(b"ts,value,quality,reason\n".to_vec())]).chain(pages))
+}
+
+type Point = (i64, Option<f64>);
+
+/// Keeps each bucket's first, lowest, highest and last point and its first gap, so that no peak or outage is lost.
+struct Thinner {
+    from: i64,
+    bucket_width: i64,
+    bucket: i64,
+    /// With their numbers within the bucket.
+    kept: [Option<(usize, Point)>; 5],
+    count: usize,
+    points: Vec<Point>,
+}
+
+impl Thinner {
+    fn new(from: Timestamp, to: Timestamp, buckets: usize) -> Self {
+        let bucket_width = to.0.saturating_sub(from.0) / buckets as i64 + 1;
+        Self { from: from.0, bucket_width, bucket: 0, kept: [None; 5], count: 0, points: Vec::new() }
+    }
+
+    fn add(&mut self, sample: &Sample) {
+        let time = sample.time.0.max(self.from);
+        let number = sample.reading.as_ref().ok().and_then(Value::as_level);
+        let bucket = time.saturating_sub(self.from) / self.bucket_width;
+        if std::mem::replace(&mut self.bucket, bucket) != bucket {
+            self.flush();
+        }
+        self.count += 1;
+        let [first, lowest, highest, gap, _] = self.kept.map(|kept| kept.map(|(_, (_, number))| number));
+        let beats = |kept: Option<Option<f64>>, order| {
+            number.is_some_and(|new| kept.flatten().is_none_or(|old| new.total_cmp(&old) == order))
+        };
+        let replaces = [
+            first.is_none(),
+            beats(lowest, std::cmp::Ordering::Less),
+            beats(highest, std::cmp::Ordering::Greater),
+            gap.is_none() && number.is_none(),
+            true,
+        ];
+        for (kept, _) in self.kept.iter_mut().zip(replaces).filter(|(_, replaces)| *replaces) {
+            *kept = Some((self.count, (time, number)));
+        }
+    }
+
+    fn flush(&mut self) {
+        let in_order: std::collections::BTreeMap<usize, Point> =
+            std::mem::take(&mut self.kept).into_iter().flatten().collect();
+        self.points.extend(in_order.into_values());
+    }
+}
+
+pub async fn trend(
+    _: Caller,
+    State(app): AppState,
+    Path(names): Path<(String, String)>,
+    Params(range): Params<Range>,
+) -> Result<Response, ApiError> {
+    let (series, largest_page) = series_of(&app, &names)?;
+    let mut query = range.query(series, largest_page)?;
+    let to = if range.to.is_some() { query.to.0 } else { Timestamp::now() };
+    let from = if range.from.is_some() { query.from.0 } else { Timestamp(to.0.saturating_sub(3_600_000)) };
+    if from > to {
+        return Err(ApiError::bad_request("from is after to"));
+    }
+    (query.from.0, query.to.0) = (from, to);
+    let mut thinner = Thinner::new(from, to, range.points.unwrap_or(TREND_BUCKETS.0).clamp(1, TREND_BUCKETS.1));
+    // A value holds until it changes, so the line starts with the last one before the range.
+    let before = Query::new(series, Timestamp::MIN, Timestamp(from.0.saturating_sub(1)), 1).reversed();
+    run(&app, before).await?.samples.iter().for_each(|sample| thinner.add(sample));
+    loop {
+        let page = run(&app, query).await?;
+        page.samples.iter().for_each(|sample| thinner.add(sample));
+        let Some(next) = page.next else { break };
+        query = query.continued(next);
+    }
+    thinner.flush();
+    Ok(Json(json!({ "from": from.0, "to": to.0, "now": Timestamp::now().0, "points": thinner.points })).into_response())
+}
+
+/// Newest first. The header `x-next` is the `to` of the next page.
+pub async fn events(_: Caller, State(app): AppState, Params(range): Params<Range>) -> Result<Response, ApiError> {
+    let limit = range.limit.unwrap_or(EVENT_PAGE.0).clamp(1, EVENT_PAGE.1);
+    let search = range.search.as_deref().map(str::to_lowercase);
+    let is_wanted = |event: &serde_json::Value| {
+        let has = |field: &str, wanted: &Option<String>| wanted.as_ref().is_none_or(|wanted| event[field] == **wanted);
+        let text = || {
+            ["device", "tag", "message"].map(|field| event[field].as_str().unwrap_or_default()).join(" ").to_lowercase()
+        };
+        has("kind", &range.kind)
+            && has("device", &range.device)
+            && search.as_ref().is_none_or(|search| text().contains(search))
+    };
+    let (mut query, mut events, mut searched) = (range.query(EVENTS, limit)?.reversed(), Vec::new(), 0);
+    let next = 'pages: loop {
+        let page = run(&app, query).await?;
+        for (sample, mark) in page.samples.iter().zip(&page.marks) {
+            if events.len() == limit {
+                break 'pages Some(*mark);
+            }
+            let Ok(Value::Text(json)) = &sample.reading else { continue };
+            events.extend(serde_json::from_str(json).ok().filter(is_wanted));
+        }
+        searched += query.limit;
+        match page.next {
+            Some(next) if events.len() < limit && searched < MAX_EVENTS_SEARCHED => {
+                query = Query { limit: EVENT_PAGE.1, ..query.continued(next) }
+            }
+            next => break next,
+        }
+    };
+    Ok((next.map(|next| [("x-next", next.to_string())]), Json(events)).into_response())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tag::Bad;
+
+    #[test]
+    fn thinning_keeps_peaks_and_gaps() {
+        let mut thinner = Thinner::new(Timestamp(0), Timestamp(99_999), 10);
+        for time in 0..100_000 {
+            let reading = match time {
+                31_234 => Ok(Value::Int(900)),
+                31_235 => Ok(Value::Int(-900)),
+                77_000 => Err(Bad::waiting()),
+                _ => Ok(Value::Int(time % 7)),
+            };
+            thinner.add(&Sample { time: Timestamp(time), reading });
+        }
+        thinner.flush();
+        assert!(thinner.points.len() <= 50 && thinner.points.is_sorted_by_key(|point| point.0));
+        for point in [(31_234, Some(900.0)), (31_235, Some(-900.0)), (77_000, None), (99_999, Some(4.0))] {
+            assert!(thinner.points.contains(&point), "{point:?}");
+        }
+    }
+}

@@ -1,0 +1,459 @@
+openapi: 3.1.0
+info:
+  title: plcgate
+  version: "1"
+  description: >
+    Every route needs the role viewer unless it names another. Without it the answer is 401 or 403, and after
+    too many wrong passwords 429. A body is at most 128 KiB (413). Names in paths are percent-encoded.
+security:
+  - basic: []
+paths:
+  /healthz:
+    get:
+      summary: Whether the gateway is well
+      description: A lost PLC or broker does not count. `degraded` means that the history file cannot be written.
+      security: []
+      responses:
+        "200":
+          description: It is running.
+          content: { application/json: { schema: { properties: { status: { enum: [ok, degraded] } } } } }
+  /metrics:
+    get:
+      summary: Figures for Prometheus, each with its help text
+      responses:
+        "200": { description: OpenMetrics text., content: { application/openmetrics-text: {} } }
+  /api/v1/openapi.yaml:
+    get:
+      summary: This file
+      security: []
+      responses:
+        "200": { description: This file., content: { application/yaml: {} } }
+  /api/v1/login:
+    post:
+      summary: Start a console login
+      description: >
+        Sets a cookie that lasts until 12 hours after its last use. With the cookie, any request but a GET also
+        needs the header `X-Requested-With`. Scripts use Basic authentication instead.
+      security: []
+      requestBody:
+        content:
+          application/json:
+            schema:
+              required: [user, password]
+              properties: { user: { type: string }, password: { type: string } }
+      responses:
+        "200": { $ref: "#/components/responses/Caller" }
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/logout:
+    post:
+      summary: End the console login
+      security: []
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+  /api/v1/me:
+    get:
+      summary: The caller's name and role
+      responses:
+        "200": { $ref: "#/components/responses/Caller" }
+  /api/v1/status:
+    get:
+      summary: Lines, history and services
+      responses:
+        "200":
+          description: The gateway's state.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Status" } } }
+  /api/v1/devices:
+    get:
+      summary: Every device, with its state and its first 500 blocks
+      responses:
+        "200":
+          description: In the order of their names.
+          content: { application/json: { schema: { type: array, items: { $ref: "#/components/schemas/Device" } } } }
+  /api/v1/tags:
+    get:
+      summary: Tags with their current samples
+      parameters:
+        - { name: device, in: query, schema: { type: string } }
+        - { name: search, in: query, schema: { type: string }, description: "Words in the name, address or description." }
+        - { name: quality, in: query, schema: { enum: [good, bad] } }
+        - { name: offset, in: query, schema: { type: integer, default: 0 } }
+        - { name: limit, in: query, schema: { type: integer, default: 100000, maximum: 100000 } }
+      responses:
+        "200":
+          description: One page.
+          headers: { X-Total-Count: { description: Matches on all pages., schema: { type: integer } } }
+          content: { application/json: { schema: { type: array, items: { $ref: "#/components/schemas/Tag" } } } }
+  /api/v1/tags/{device}/{tag}:
+    parameters: [{ $ref: "#/components/parameters/Device" }, { $ref: "#/components/parameters/Tag" }]
+    get:
+      summary: The current sample
+      responses:
+        "200":
+          description: The sample.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Sample" } } }
+        default: { $ref: "#/components/responses/Error" }
+    put:
+      summary: Write a value, and wait for the PLC's answer (operator)
+      requestBody:
+        content:
+          application/json:
+            schema:
+              oneOf:
+                - type: [boolean, number, string, array]
+                - { type: object, required: [value], properties: { value: {}, id: { description: Comes back in the answer. } } }
+      responses:
+        "200": { $ref: "#/components/responses/Done" }
+        "400": { $ref: "#/components/responses/Error", description: "Not sent: wrong type, or out of range." }
+        "403": { $ref: "#/components/responses/Error", description: "Not sent: the tag is read-only, or the role too low." }
+        "404": { $ref: "#/components/responses/Error", description: No such tag. }
+        "502": { $ref: "#/components/responses/Error", description: The PLC refused it. }
+        "503": { $ref: "#/components/responses/Error", description: "Not sent: the device is offline, lent out or too busy." }
+        "504": { $ref: "#/components/responses/Error", description: "Sent but not answered, so the PLC may have taken it." }
+  /api/v1/history/{device}/{tag}:
+    get:
+      summary: Stored samples, oldest first
+      parameters:
+        - $ref: "#/components/parameters/Device"
+        - $ref: "#/components/parameters/Tag"
+        - $ref: "#/components/parameters/From"
+        - $ref: "#/components/parameters/To"
+        - name: limit
+          in: query
+          schema: { type: integer }
+          description: For JSON, 1,000 by default and at most 100,000 (fewer for long strings and arrays). CSV has no limit.
+        - { name: format, in: query, schema: { enum: [json, csv], default: json } }
+      responses:
+        "200":
+          description: One page, or the whole range as CSV with the columns ts, value, quality and reason.
+          content:
+            application/json:
+              schema:
+                properties:
+                  samples: { type: array, items: { $ref: "#/components/schemas/Sample" } }
+                  next: { type: [string, "null"], description: The `from` of the next page. }
+            text/csv: {}
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/trend/{device}/{tag}:
+    get:
+      summary: A range thinned for drawing; by default the last hour
+      description: Each bucket keeps its first, lowest, highest and last point, and its first gap.
+      parameters:
+        - $ref: "#/components/parameters/Device"
+        - $ref: "#/components/parameters/Tag"
+        - $ref: "#/components/parameters/From"
+        - $ref: "#/components/parameters/To"
+        - { name: points, in: query, schema: { type: integer, default: 1000, maximum: 4000 }, description: Buckets. }
+      responses:
+        "200":
+          description: Times are milliseconds since 1970. A null value begins a gap.
+          content:
+            application/json:
+              schema:
+                properties:
+                  from: { type: integer }
+                  to: { type: integer }
+                  now: { type: integer }
+                  points: { type: array, items: { type: array, prefixItems: [{ type: integer }, { type: [number, "null"] }] } }
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/events:
+    get:
+      summary: The event log, newest first
+      parameters:
+        - $ref: "#/components/parameters/From"
+        - $ref: "#/components/parameters/To"
+        - { name: kind, in: query, schema: { $ref: "#/components/schemas/EventKind" } }
+        - { name: device, in: query, schema: { type: string } }
+        - { name: search, in: query, schema: { type: string } }
+        - { name: limit, in: query, schema: { type: integer, default: 200, maximum: 10000 } }
+      responses:
+        "200":
+          description: One page. It may be short, since one request searches at most 200,000 events.
+          headers: { X-Next: { description: "The `to` of the next page, if there is one.", schema: { type: string } } }
+          content: { application/json: { schema: { type: array, items: { $ref: "#/components/schemas/Event" } } } }
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/alarms:
+    get:
+      summary: Alarms that are active or unacknowledged
+      responses:
+        "200":
+          description: Active ones first, then by severity.
+          content: { application/json: { schema: { type: array, items: { $ref: "#/components/schemas/Alarm" } } } }
+  /api/v1/alarms/acknowledge:
+    post:
+      summary: Acknowledge an alarm (operator)
+      requestBody:
+        content: { application/json: { schema: { $ref: "#/components/schemas/AlarmId" } } }
+      responses: &done
+        "200": { $ref: "#/components/responses/Done" }
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/relay:
+    get:
+      summary: Devices that can be relayed, and who holds them
+      responses:
+        "200":
+          description: Those of this gateway, and at a hub those of its sites.
+          content: { application/json: { schema: { type: array, items: { $ref: "#/components/schemas/Offer" } } } }
+  /api/v1/relay/{id}:
+    delete:
+      summary: End a transfer (engineer)
+      parameters: [{ name: id, in: path, required: true, schema: { type: string } }]
+      responses: *done
+  /api/v1/certificates:
+    get:
+      summary: The certificates of OPC UA clients (engineer)
+      responses:
+        "200":
+          description: Trusted and rejected ones.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  properties:
+                    thumbprint: { type: string }
+                    subject: { type: string }
+                    expires: { type: [string, "null"], format: date-time }
+                    trusted: { type: boolean }
+  /api/v1/certificates/{thumbprint}:
+    put:
+      summary: Trust or reject a certificate (engineer)
+      parameters: [{ name: thumbprint, in: path, required: true, schema: { type: string } }]
+      requestBody:
+        content: { application/json: { schema: { required: [trusted], properties: { trusted: { type: boolean } } } } }
+      responses: *done
+  /api/v1/reload:
+    post:
+      summary: Read the config again (engineer)
+      description: A config with mistakes gives 400 with all of them, and the running one stays.
+      responses: *done
+  /api/v1/config:
+    get:
+      summary: The devices' settings as the file has them, and the known models (engineer)
+      responses:
+        "200":
+          description: The config's devices.
+          content:
+            application/json:
+              schema:
+                properties:
+                  path: { type: string }
+                  read_only: { type: [string, "null"], description: Why the file cannot be changed. }
+                  models:
+                    type: array
+                    items: { properties: { name: { type: string }, title: { type: string }, family: { type: string } } }
+                  devices:
+                    type: array
+                    items:
+                      properties:
+                        name: { type: string }
+                        settings: { $ref: "#/components/schemas/Keys" }
+                        tags: { type: integer }
+                        tags_file: { type: [string, "null"] }
+  /api/v1/config/test-read:
+    post:
+      summary: Read a tag that is not saved yet (engineer)
+      requestBody:
+        content:
+          application/json:
+            schema:
+              required: [device, tag]
+              properties:
+                device: { type: string }
+                settings: { $ref: "#/components/schemas/Keys", description: For a device that is not saved like this. }
+                tag: { $ref: "#/components/schemas/Keys" }
+      responses:
+        "200":
+          description: The value.
+          content: { application/json: { schema: { properties: { ok: { const: true }, value: {} } } } }
+        default: { $ref: "#/components/responses/Error" }
+  /api/v1/config/devices/{device}:
+    parameters: [{ $ref: "#/components/parameters/Device" }]
+    put:
+      summary: Add or change a device (engineer)
+      parameters: [{ $ref: "#/components/parameters/AddOnly" }]
+      requestBody: &keys
+        content: { application/json: { schema: { $ref: "#/components/schemas/Keys" } } }
+      responses: &saved
+        "200": { $ref: "#/components/responses/Done", description: Saved and applied. }
+        "409": { $ref: "#/components/responses/Error", description: The config is read-only. }
+        default: { $ref: "#/components/responses/Error" }
+    delete:
+      summary: Remove a device (engineer)
+      responses: *saved
+  /api/v1/config/devices/{device}/tags/{tag}:
+    parameters: [{ $ref: "#/components/parameters/Device" }, { $ref: "#/components/parameters/Tag" }]
+    get:
+      summary: A tag's keys as they are written (engineer)
+      responses:
+        "200":
+          description: The keys.
+          content: { application/json: { schema: { $ref: "#/components/schemas/Keys" } } }
+        default: { $ref: "#/components/responses/Error" }
+    put:
+      summary: Add or change a tag (engineer)
+      parameters: [{ $ref: "#/components/parameters/AddOnly" }]
+      requestBody: *keys
+      responses: *saved
+    delete:
+      summary: Remove a tag (engineer)
+      responses: *saved
+  /api/v1/config/devices/{device}/tag-file:
+    put:
+      summary: Replace a device's tag file with anything that `plcgate import` reads, up to 16 MiB (engineer)
+      parameters:
+        - $ref: "#/components/parameters/Device"
+        - { name: encoding, in: query, schema: { type: string } }
+        - { name: decimal, in: query, schema: { enum: [".", ","] } }
+        - { name: db, in: query, schema: { type: integer }, description: The number of a DB source's block. }
+        - { name: skip_bad_rows, in: query, schema: { type: boolean, default: false } }
+      requestBody:
+        content: { application/octet-stream: {} }
+      responses:
+        "200":
+          description: Saved and applied.
+          content:
+            application/json:
+              schema:
+                properties:
+                  ok: { const: true }
+                  tags: { type: integer }
+                  skipped: { type: array, items: { type: string } }
+                  notes: { type: array, items: { type: string } }
+        default: { $ref: "#/components/responses/Error" }
+components:
+  securitySchemes:
+    basic: { type: http, scheme: basic }
+  parameters:
+    Device: { name: device, in: path, required: true, schema: { type: string } }
+    Tag: { name: tag, in: path, required: true, schema: { type: string } }
+    From: { name: from, in: query, schema: { type: string }, description: "An RFC 3339 time, included, or a page's token." }
+    To: { name: to, in: query, schema: { type: string }, description: "An RFC 3339 time, included, or a page's token." }
+    AddOnly: { name: If-None-Match, in: header, schema: { const: "*" }, description: Gives 412 if the name is taken. }
+  responses:
+    Done:
+      description: Done.
+      content: { application/json: { schema: { properties: { ok: { const: true }, id: {} } } } }
+    Error:
+      description: Not done.
+      content: { application/json: { schema: { properties: { ok: { const: false }, error: { type: string }, id: {} } } } }
+    Caller:
+      description: Who is asking.
+      content:
+        application/json:
+          schema: { properties: { user: { type: string }, role: { enum: [viewer, operator, engineer] } } }
+  schemas:
+    Time: { type: string, format: date-time }
+    Keys: { type: object, description: The config's keys for a device or a tag; see configuration.md. }
+    Sample:
+      required: [value, quality, ts]
+      properties:
+        value: { type: [boolean, number, string, array, "null"] }
+        quality: { enum: [good, bad] }
+        ts: { $ref: "#/components/schemas/Time" }
+        reason: { type: string, description: Only when bad. }
+    Tag:
+      allOf: [{ $ref: "#/components/schemas/Sample" }]
+      properties:
+        device: { type: string }
+        name: { type: string }
+        address: { type: string }
+        type: { type: string }
+        scan: { type: string }
+        access: { enum: [ro, rw, wo] }
+        unit: { type: [string, "null"] }
+        description: { type: [string, "null"] }
+        min: { type: [number, "null"] }
+        max: { type: [number, "null"] }
+        history: { type: boolean }
+    Counters:
+      description: sent, answered, timed_out, damaged, retried, connects, scans and scans_failed.
+      additionalProperties: { type: integer }
+    Status:
+      properties:
+        name: { type: string }
+        version: { type: string }
+        started: { $ref: "#/components/schemas/Time" }
+        now: { $ref: "#/components/schemas/Time" }
+        lines:
+          type: array
+          items:
+            properties:
+              name: { type: string }
+              load: { type: number, description: The part of the time in which the line is busy. }
+              slowdown: { type: [number, "null"], description: While overloaded; how many times longer the scans take. }
+              counters: { $ref: "#/components/schemas/Counters" }
+        history:
+          properties:
+            stored_bytes: { type: integer }
+            max_bytes: { type: integer }
+            oldest: { type: [string, "null"], format: date-time }
+            backlog: { type: [integer, "null"], description: Scans and events that the broker has not acknowledged. }
+            lost_samples: { type: integer }
+            problem: { type: [string, "null"] }
+        mqtt:
+          type: [object, "null"]
+          properties: { broker: { type: string }, connected: { type: boolean }, problem: { type: [string, "null"] } }
+        opcua:
+          type: [object, "null"]
+          properties: { listen: { type: string }, allow_insecure: { type: boolean } }
+    Device:
+      properties:
+        name: { type: string }
+        model: { type: string }
+        connect: { type: string }
+        serial: { type: [string, "null"] }
+        line: { type: string }
+        state: { enum: [connecting, online, offline, programming] }
+        reason: { type: [string, "null"] }
+        identity: { type: [string, "null"], description: What the PLC says it is. }
+        mode: { type: [string, "null"] }
+        warning: { type: [string, "null"] }
+        tags: { type: integer }
+        bad_tags: { type: integer }
+        counters: { $ref: "#/components/schemas/Counters" }
+        blocks:
+          type: array
+          items:
+            properties:
+              range: { type: string }
+              scan: { type: string }
+              tags: { type: integer }
+              demoted: { type: [string, "null"], description: The reason. }
+              period_ms: { type: [number, "null"], description: As measured. }
+              counters: { $ref: "#/components/schemas/Counters" }
+    EventKind: { enum: [alarm, write, device, relay, config, data_loss] }
+    Event:
+      description: Each kind adds fields of its own; see mqtt.md.
+      required: [ts, kind, message]
+      properties:
+        ts: { $ref: "#/components/schemas/Time" }
+        kind: { $ref: "#/components/schemas/EventKind" }
+        device: { type: string }
+        tag: { type: string }
+        message: { type: string }
+    AlarmId:
+      required: [device, level]
+      properties:
+        device: { type: string }
+        tag: { type: [string, "null"], description: Null for a device that is offline. }
+        level: { type: string, description: As the list of alarms gives it. }
+    Alarm:
+      allOf: [{ $ref: "#/components/schemas/AlarmId" }]
+      properties:
+        severity: { type: integer, minimum: 1, maximum: 1000 }
+        message: { type: string }
+        value: { description: At the last raise or clear. }
+        raised: { $ref: "#/components/schemas/Time" }
+        active: { type: boolean }
+        acknowledged: { type: boolean }
+        acknowledged_by: { type: [string, "null"] }
+    Offer:
+      properties:
+        id: { type: string }
+        device: { type: string }
+        model: { type: string }
+        site: { type: [string, "null"] }
+        online: { type: boolean }
+        holder:
+          type: [object, "null"]
+          properties: { user: { type: string }, since: { $ref: "#/components/schemas/Time" } }

@@ -156,6 +156,8 @@ pub struct MqttConfig {
     pub qos: u8,
     pub allow_writes: bool,
     pub live_first: bool,
+    /// For a 3.1.1 broker that sends retained messages only to a new subscription.
+    pub resubscribe_afresh: bool,
     pub keep_alive: Duration,
     pub max_packet_size: usize,
     pub sparkplug_group: String,
@@ -198,6 +200,7 @@ impl MqttConfig {
             format: section.choice("format", &formats).unwrap_or(MqttFormat::Tags),
             qos: section.integer("qos", 0..=1).unwrap_or(1),
             allow_writes: section.flag("allow_writes").unwrap_or(false),
+            resubscribe_afresh: section.flag("resubscribe_afresh").unwrap_or(false),
             live_first: section.flag("live_first").unwrap_or(false),
             keep_alive: section
                 .duration("keep_alive", Duration::from_secs(1)..=Duration::from_secs(3600))

@@ -79,7 +79,7 @@ impl Lines {
     pub async fn stop(&mut self) {
         finish(std::mem::take(&mut self.running).into_values().collect()).await;
         for device in self.plant.catalog().values() {
-            self.plant.take_out_of_service(device, State::Offline, Cause::OutOfService, "the gateway was stopped");
+            self.plant.take_out_of_service(device, State::Offline, Cause::OutOfService, crate::plant::STOPPED);
         }
     }
 }

@@ -105,6 +105,8 @@ pub struct Commit<'a> {
     pub journal_row: Option<(Position, Vec<u8>)>,
 }
 
+type StreamsAndBytes = (Vec<Stream>, Vec<u8>);
+
 pub struct Store(Option<Database>);
 
 impl Store {
@@ -219,7 +221,7 @@ impl Store {
         &self,
         first: Position,
         choose: impl FnOnce(&SegmentInfo, &[Stream]) -> Range<usize>,
-    ) -> Result<Option<(Vec<Stream>, Vec<u8>)>, StoreError> {
+    ) -> Result<Option<StreamsAndBytes>, StoreError> {
         guarded(|| {
             let read = self.database()?.begin_read()?;
             let headers = read.open_table(HEADERS)?;

@@ -63,6 +63,9 @@ impl Commands {
                 );
             }
             Some(filters) if !message.is_retained => {
+                if self.config.resubscribe_afresh {
+                    out.push_urgent(Outgoing::Unsubscribe(filters.clone()));
+                }
                 out.push_urgent(Outgoing::Subscribe(filters.clone()));
                 out.push_urgent(Outgoing::Checkpoint(Checkpoint::Resubscribed));
                 self.held.push_back(Held { message, commands, made });

@@ -40,6 +40,7 @@ pub enum Outgoing {
     /// The flag says whether the broker's refusal would lose data.
     Message(Message, bool),
     Subscribe(Vec<(String, u8)>),
+    Unsubscribe(Vec<(String, u8)>),
     Checkpoint(Checkpoint),
 }
 
@@ -264,6 +265,10 @@ impl Connection {
                         true => happenings.push(Happening::TooLarge(message.topic)),
                         false => self.publish(message, is_data, now),
                     }
+                }
+                Outgoing::Unsubscribe(filters) => {
+                    let id = self.next_id();
+                    self.codec.unsubscribe(&mut self.output, &filters, id);
                 }
                 Outgoing::Subscribe(filters) => {
                     let id = self.next_id();

@@ -127,6 +127,11 @@ impl Codec {
         }
     }
 
+    /// In 3.1.1 only.
+    pub fn unsubscribe(&self, out: &mut BytesMut, filters: &[(String, u8)], pkid: u16) {
+        let _ = v4::Unsubscribe { pkid, topics: filters.iter().map(|(path, _)| path.clone()).collect() }.write(out);
+    }
+
     /// The short form is valid in both versions.
     pub fn acknowledge(&self, out: &mut BytesMut, pkid: u16) {
         let _ = v4::PubAck::new(pkid).write(out);
@@ -213,6 +218,7 @@ fn from_v4(packet: v4::Packet) -> Option<Incoming> {
         v4::Packet::SubAck(ack) => {
             Incoming::SubscribeAck { is_refused: ack.return_codes.contains(&v4::SubscribeReasonCode::Failure) }
         }
+        v4::Packet::UnsubAck(_) => Incoming::SubscribeAck { is_refused: false },
         v4::Packet::PingResp => Incoming::Pong,
         v4::Packet::Publish(v4::Publish { topic, payload, retain, pkid, .. }) => {
             Incoming::Message(Received { topic, payload: Some(payload), is_retained: retain }, pkid)

@@ -85,6 +85,7 @@ async fn plan(
     };
     let is_instant = first.is_some() && first == last;
     // Samples lie on whole milliseconds; a time between two is moved to the next in the direction of reading.
+    let is_first_whole = first.is_none_or(|time| time.timestamp_subsec_nanos() % 1_000_000 == 0);
     let [first, last] = [first, last].map(|time| {
         time.map(|time| {
             Timestamp(time.timestamp_millis() + i64::from(!backward && time.timestamp_subsec_nanos() % 1_000_000 != 0))
@@ -106,7 +107,7 @@ async fn plan(
     let mut end = edge(last.map_or(open_end, |last| Timestamp(last.0 - if is_instant { 0 } else { step })), !backward);
     let (mut missing_first_bound, mut missing_last_bound) = (None, None);
     if let Some(first) = first.filter(|_| details.return_bounds) {
-        match nearest(first, !backward).await? {
+        match nearest(Timestamp(first.0 - if is_first_whole { 0 } else { step }), !backward).await? {
             Some(bound) if bound.0 != first => start = bound,
             Some(_) => {}
             None => missing_first_bound = Some(first),

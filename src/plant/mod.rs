@@ -24,6 +24,8 @@ pub use line::{Command, Lease, LeaseRefusal, LineHandle, LineInbox, LineStatus, 
 pub use payload::{parse_write, result_json};
 pub use write::{Channel, WriteError, WriteFailure, WriteJob, WriteRequest};
 
+/// The one reason for being offline that is no trouble.
+pub const STOPPED: &str = "the gateway was stopped";
 /// A listener that falls further behind is told so, and reads the live values instead.
 const CHANGES_KEPT: usize = 1024;
 const EVENTS_KEPT: usize = 4096;
@@ -128,7 +130,7 @@ impl Plant {
         if changed && !device.is_retired() {
             let message = reason.map_or_else(|| format!("online on {}", device.config.endpoint), String::from);
             let event = Event::about(EventKind::Device, device, message).with("state", state).with("reason", reason);
-            self.announce(event.troubling(state == State::Offline));
+            self.announce(event.troubling(state == State::Offline && reason != Some(STOPPED)));
             self.catalog.send_modify(|_| {});
         }
     }

@@ -145,15 +145,18 @@ impl Plant {
     /// The future gives the PLC's answer.
     pub fn write(self: &Arc<Self>, request: WriteRequest<'_>) -> impl Future<Output = Result<(), WriteError>> + use<> {
         let value = request.value.as_ref().ok();
-        let via = serde_json::to_value(request.via).unwrap_or_default();
         let shown = value.map_or("an invalid value".into(), Value::brief);
-        let message = format!("write of {shown} by {} over {}", request.user, via.as_str().unwrap_or_default());
+        let message = match request.via {
+            Channel::Mqtt => format!("write of {shown} over MQTT"),
+            Channel::OpcUa => format!("write of {shown} by {} over OPC UA", request.user),
+            Channel::Http => format!("write of {shown} by {} over HTTP", request.user),
+        };
         let audited = value
             .map(|value| if value.to_string().len() > MAX_AUDITED_BYTES { Value::text(&shown) } else { value.clone() });
         let event = Event::new(EventKind::Write, message)
             .on(clipped(request.device), Some(clipped(request.tag)))
             .with("user", request.user)
-            .with("via", via)
+            .with("via", request.via)
             .with("value", audited);
 
         let (caller, outcome) = oneshot::channel();

@@ -8,8 +8,10 @@ const NAK: u8 = 0x15;
 const PROGRAM_START: usize = 0x8000;
 
 /// Name, classic address and the bytes that have one, address in the FX2N's and in the FX3's extended space.
-/// The order is that of `Cpu::devices`.
-const LAYOUT: [(&str, usize, usize, Option<usize>, Option<usize>); 12] = [
+type Placement = (&'static str, usize, usize, Option<usize>, Option<usize>);
+
+/// In the order of `Cpu::devices`.
+const LAYOUT: [Placement; 12] = [
     ("X", 0x0080, 32, Some(0x0240), Some(0x8CA0)),
     ("Y", 0x00A0, 32, Some(0x0180), Some(0x8BC0)),
     ("M", 0x0100, 192, Some(0x0000), Some(0x8800)),

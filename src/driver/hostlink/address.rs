@@ -119,7 +119,9 @@ impl Station {
             "C" | "CNT" => Kind::Counter,
             "TC" => return Err("this PLC numbers timers and counters apart; write T or C".into()),
             _ => {
-                return Err("unknown area; write it like DM100, CIO0.01, IR10.00, W3, HR5, AR10, LR2, T10 or C10".into());
+                return Err(
+                    "unknown area; write it like DM100, CIO0.01, IR10.00, W3, HR5, AR10, LR2, T10 or C10".into()
+                );
             }
         };
         Ok((kind, 0, rest))

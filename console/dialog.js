@@ -1,0 +1,68 @@
+// Forms in a dialog, which stays open until its action has succeeded.
+
+import { Refusal } from "./api.js";
+import { button, h, spacer } from "./dom.js";
+
+/**
+ * @typedef {object} Action
+ * @property {string} label
+ * @property {string} [style]
+ * @property {(form: HTMLFormElement) => Promise<string | void>} run Text that it returns is shown, and keeps the dialog open.
+ */
+
+/**
+ * @param {string} title
+ * @param {import("./dom.js").Child[]} content
+ * @param {Action} main
+ * @param {Action[]} others
+ */
+export function openDialog(title, content, main, others = []) {
+  const outcome = h("p", { role: "status" });
+  /** @param {Action} action */
+  const perform = async (action) => {
+    const buttons = [...form.querySelectorAll("button")];
+    buttons.forEach((each) => (each.disabled = true));
+    outcome.textContent = "";
+    try {
+      const text = await action.run(form);
+      Object.assign(outcome, { className: "good", textContent: text ?? "" });
+      if (text === undefined) dialog.close();
+    } catch (error) {
+      const isOurs = error instanceof Refusal;
+      const text = isOurs ? error.message : "The gateway did not answer, so it is unknown whether this was done.";
+      Object.assign(outcome, { className: "bad", textContent: text });
+    }
+    buttons.forEach((each) => (each.disabled = false));
+  };
+  const buttons = [
+    ...others.map((action) => button(action.label, () => perform(action), action.style)),
+    spacer(),
+    button("Close", () => dialog.close()),
+    h("button", { class: main.style ?? "primary" }, main.label),
+  ];
+  /** @param {Event} event */
+  const onsubmit = (event) => {
+    event.preventDefault();
+    perform(main);
+  };
+  const form = h("form", { onsubmit }, h("h2", {}, title), content, outcome, h("div", { class: "buttons" }, buttons));
+  /** @type {HTMLDialogElement} */
+  const dialog = h("dialog", { class: others.length === 0 && "narrow", onclose: () => dialog.remove() }, form);
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/**
+ * @param {string} question
+ * @param {string} label
+ * @param {() => Promise<unknown>} action
+ */
+export function confirmThen(question, label, action) {
+  openDialog(label, [h("p", {}, question)], { label, run: async () => void (await action()) });
+}
+
+/**
+ * @param {HTMLFormElement} form
+ * @param {string} name
+ */
+export const entered = (form, name) => String(new FormData(form).get(name) ?? "");

@@ -1,0 +1,183 @@
+// The engineer's forms. The gateway validates; a key that a form does not show is kept as it is.
+
+import { get, request, url } from "./api.js";
+import { confirmThen, entered, openDialog } from "./dialog.js";
+import { h, select } from "./dom.js";
+import * as format from "./format.js";
+
+/** @import { Config, Fields } from "./types" */
+/** @typedef {[key: string, label: string, hintOrChoices?: string | string[], families?: string]} Field */
+
+const FLAG = ["", "true", "false"];
+const NUMBERS = /^(station|rack|slot|scan|scale|offset|min|max|deadband|alarm\.(low|high|hysteresis|severity).*)$/;
+
+/** @type {Field[]} */
+const DEVICE = [
+  ["connect", "Connection", "/dev/ttyUSB0 or tcp://host:port"],
+  ["serial", "Serial settings", "the model's default", "hostlink fx"],
+  ["station", "Station", "0", "hostlink"],
+  ["protocol", "Protocol", ["", "c-mode", "fins"], "hostlink"],
+  ["rack", "Rack", "0", "s7"],
+  ["slot", "Slot", "the model's default", "s7"],
+  ["cycle", "Cycle", "100ms"],
+  ["timeout", "Time-out", "1s"],
+  ["demoted_interval", "Retry a failure every", "5s"],
+  ["relay_id", "Relay id", "none"],
+  ["monitor_mode_for_writes", "Switch to MONITOR to write", FLAG, "hostlink"],
+];
+/** @type {Field[]} */
+const TAG = [
+  ["address", "Address", "DM11, D100, DB1.DBW0"],
+  ["type", "Type", "i16, bool, f32, bcd16, …"],
+  ["scan", "Scan", "1 to 10, 500ms, or once"],
+  ["access", "Access", ["", "ro", "rw", "wo"]],
+  ["unit", "Unit"],
+  ["description", "Description"],
+];
+/** @type {Field[]} */
+const TAG_DETAILS = [
+  ["scale", "Scale", "1"],
+  ["offset", "Offset", "0"],
+  ["deadband", "Deadband"],
+  ["min", "Minimum for writes"],
+  ["max", "Maximum for writes"],
+  ["byte_order", "Byte order", ["", "abcd", "cdab", "badc", "dcba"]],
+  ["encoding", "Text encoding", "utf-8"],
+  ["history", "In history queries", FLAG],
+];
+/** @type {Field[]} */
+const ALARM = [
+  ["alarm.low_low", "Low-low"],
+  ["alarm.low", "Low"],
+  ["alarm.high", "High"],
+  ["alarm.high_high", "High-high"],
+  ["alarm.when", "When the bit is", FLAG],
+  ["alarm.hysteresis", "Hysteresis", "0"],
+  ["alarm.delay", "Delay", "0s"],
+  ["alarm.severity", "Severity", "1 to 1000"],
+  ["alarm.message", "Message"],
+];
+
+/** @type {(values: Fields, key: string) => string} */
+const current = (values, key) => String(key.split(".").reduce((inner, part) => inner?.[part], values) ?? "");
+
+/**
+ * @param {Field[]} fields
+ * @param {Fields} values
+ */
+function inputs(fields, values) {
+  return fields.map(([name, label, hint, families]) => {
+    const value = current(values, name);
+    const input = Array.isArray(hint)
+      ? select({ name }, [...new Set([...hint, value])].map((choice) => [choice, choice || "default"]), value)
+      : h("input", { name, value, placeholder: hint, autocomplete: "off", autocapitalize: "none", spellcheck: "false" });
+    return h("label", { "data-families": families }, label, input);
+  });
+}
+
+/**
+ * @param {HTMLFormElement} form
+ * @param {Field[]} fields
+ * @param {Fields} old
+ */
+function collect(form, fields, old) {
+  const values = structuredClone(old);
+  for (const [name, , hint] of fields) {
+    const text = entered(form, name).trim();
+    if (text === current(old, name)) continue;
+    const [key, holder] = name.startsWith("alarm.") ? [name.slice(6), (values.alarm ??= {})] : [name, values];
+    if (text === "") delete holder[key];
+    else if (hint === FLAG) holder[key] = text === "true";
+    else holder[key] = NUMBERS.test(name) && Number.isFinite(Number(text)) ? Number(text) : text;
+  }
+  if (Object.keys(values.alarm ?? {}).length === 0) delete values.alarm;
+  return values;
+}
+
+/** @type {(name: string | undefined) => HTMLElement} */
+const nameInput = (name) => h("label", {}, "Name", h("input", { name: "name", value: name, required: true, readonly: name !== undefined, autocomplete: "off" }));
+
+/** @type {(name: string | undefined) => Record<string, string>} */
+const unlessTaken = (name) => (name === undefined ? { "If-None-Match": "*" } : /** @type {Record<string, string>} */ ({}));
+
+/** @param {Fields} body */
+const testRead = async (body) => `The PLC answers: ${format.value((await request("POST", "config/test-read", body)).data.value)}`;
+
+/**
+ * @param {string[]} devices To choose from.
+ * @param {string} [name] Of the tag to change.
+ */
+export async function editTag(devices, name) {
+  /** @type {Fields} */
+  const old = name === undefined ? {} : await get(url`config/devices/${devices[0]}/tags/${name}`);
+  /** @type {(title: string, fields: Field[]) => HTMLElement} */
+  const group = (title, fields) =>
+    h("details", { open: fields.some(([key]) => current(old, key)) }, h("summary", {}, title), h("div", { class: "fields" }, inputs(fields, old)));
+  const device = h("label", {}, "Device", select({ name: "device" }, devices.map((each) => [each, each])));
+  const content = [h("div", { class: "fields" }, device, nameInput(name), inputs(TAG, old)), group("Scaling and limits", TAG_DETAILS), group("Alarm", ALARM)];
+  /** @param {HTMLFormElement} form */
+  const read = (form) => ({
+    path: url`config/devices/${entered(form, "device")}/tags/${entered(form, "name").trim()}`,
+    tag: collect(form, [...TAG, ...TAG_DETAILS, ...ALARM], old),
+  });
+  /** @type {import("./dialog.js").Action[]} */
+  const others = [{ label: "Test read", run: (form) => testRead({ device: entered(form, "device"), tag: read(form).tag }) }];
+  if (name !== undefined) {
+    const question = `Remove ${devices[0]}.${name}? Clients that use it will lose it.`;
+    others.push({ label: "Remove", style: "danger", run: async (form) => confirmThen(question, "Remove", request.bind(null, "DELETE", read(form).path)) });
+  }
+  const save = async (/** @type {HTMLFormElement} */ form) => void (await request("PUT", read(form).path, read(form).tag, unlessTaken(name)));
+  openDialog(name === undefined ? "Add a tag" : "Change the tag", content, { label: "Save", run: save }, others);
+}
+
+/**
+ * @param {Config["models"]} models
+ * @param {Config["devices"][number]} [device] To change.
+ */
+export function editDevice(models, device) {
+  const [old, labels] = [device?.settings ?? {}, inputs(DEVICE, device?.settings ?? {})];
+  const fitToModel = () => {
+    const family = models.find(({ name }) => name === model.value)?.family ?? "";
+    for (const label of labels) {
+      label.hidden = label.dataset.families?.includes(family) === false;
+      label.lastElementChild?.toggleAttribute("disabled", label.hidden);
+    }
+  };
+  const model = select({ name: "model", onchange: fitToModel }, models.map(({ name, title }) => [name, title]), old.model?.toLowerCase());
+  fitToModel();
+  const trial = h("label", {}, "Address for a test read", h("input", { name: "trial", placeholder: "DM0, D0, MW0", autocomplete: "off" }));
+  /** @param {HTMLFormElement} form */
+  const read = (form) => ({ device: entered(form, "name").trim(), settings: collect(form, [["model", ""], ...DEVICE], old) });
+  const save = async (/** @type {HTMLFormElement} */ form) =>
+    void (await request("PUT", url`config/devices/${read(form).device}`, read(form).settings, unlessTaken(device?.name)));
+  openDialog(
+    device ? "Change the device" : "Add a device",
+    [h("div", { class: "fields" }, nameInput(device?.name), h("label", {}, "Model", model), labels, trial)],
+    { label: "Save", run: save },
+    [{ label: "Test read", run: (form) => testRead({ ...read(form), tag: { address: entered(form, "trial") } }) }],
+  );
+}
+
+/** @param {Config["devices"][number]} device */
+export function uploadTags({ name, tags_file: oldFile }) {
+  const file = h("input", { type: "file", required: true, accept: ".csv,.tsv,.txt,.xlsx,.db" });
+  /** @type {Field[]} */
+  const hints = [
+    ["encoding", "Encoding, if not Unicode", ["", "windows-1252", "gbk", "shift_jis"]],
+    ["decimal", "Decimal mark", ["", ".", ","]],
+    ["db", "DB number, for a .db source"],
+  ];
+  const content = [
+    h("p", { class: "dim" }, `A tag file, a Kepware CSV, a TIA Portal tag table or a DB source.${oldFile ? ` It replaces the tags from ${oldFile}.` : ""}`),
+    file,
+    h("div", { class: "fields" }, inputs(hints, {})),
+    h("label", { class: "inline" }, h("input", { type: "checkbox", name: "skip_bad_rows", value: "true" }), "Leave out rows that cannot be taken"),
+  ];
+  /** @param {HTMLFormElement} form */
+  const run = async (form) => {
+    const query = ["encoding", "decimal", "db", "skip_bad_rows"].map((key) => url`${key}=${entered(form, key)}`).join("&");
+    const { data } = await request("PUT", `${url`config/devices/${name}/tag-file`}?${query}`, file.files?.[0]);
+    return [`${format.count(data.tags)} tags are live.`, ...data.skipped.slice(0, 20).map((/** @type {string} */ row) => `Left out: ${row}`), ...data.notes.slice(0, 20)].join("\n");
+  };
+  openDialog(`Upload tags for ${name}`, content, { label: "Upload", run });
+}

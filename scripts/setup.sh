@@ -1,0 +1,62 @@
+# shellcheck shell=bash
+# What the scripts share: finding the repository, and installing tools and peers. Sourced, not run.
+
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+tools=$target/tools
+export PATH=$tools/python/bin:$PATH:/usr/sbin
+
+step() {
+    printf '\n== %s\n' "$*"
+}
+
+# Takes pairs such as npm:npm, each a command and the Debian package that has it.
+need() {
+    local pair missing=() as_root=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]})) || return 0
+    ((EUID == 0)) || as_root=(sudo --non-interactive)
+    step "installing ${missing[*]}"
+    if ! "${as_root[@]}" apt-get update -qq ||
+        ! "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null; then
+        echo "Please install these, or what your system calls them, and run this again: ${missing[*]}" >&2
+        exit 1
+    fi
+}
+
+need_python() {
+    cmp --silent tests/tools/requirements.txt "$tools/python/requirements.txt" && return
+    need python3:python3
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:python3-venv
+    step "installing the Python peers"
+    rm -rf "$tools/python"
+    hash -r
+    python3 -m venv "$tools/python"
+    "$tools/python/bin/pip" install --quiet --disable-pip-version-check --requirement tests/tools/requirements.txt
+    cp tests/tools/requirements.txt "$tools/python/"
+    hash -r
+}
+
+# Installs the packages of a folder's package-lock.json in a folder of that name among the tools.
+need_node_packages() {
+    local source=$1 place=$tools/$2
+    need node:nodejs npm:npm
+    cmp --silent "$source/package-lock.json" "$place/installed.json" && return
+    step "installing the npm packages of $source"
+    mkdir -p "$place"
+    cp "$source"/package{,-lock}.json "$place/"
+    npm ci --prefix "$place" --silent --no-audit --no-fund --ignore-scripts
+    cp "$source/package-lock.json" "$place/installed.json"
+}
+
+# Builds the release binary, for the Python rig to start.
+need_release() {
+    need mosquitto:mosquitto
+    need_python
+    cargo build --release --locked
+    export TESTED_BINARY=$target/release/plcgate PYTHONPATH=tests/peers
+}

@@ -1,0 +1,135 @@
+"""plcgate's own processes: the gateway and the simulator."""
+
+import base64
+import functools
+import json
+import signal
+import subprocess
+import urllib.error
+import urllib.parse
+import urllib.request
+from collections.abc import Sequence
+from typing import Any
+
+from .core import BINARY, PASSWORD, Process, Rig, free_port, until
+
+_opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+@functools.cache
+def password_hash() -> str:
+    return subprocess.run(
+        [BINARY, "hash-password"], input=PASSWORD, capture_output=True, text=True, check=True
+    ).stdout.strip()
+
+
+def users() -> str:
+    """One of each role, named after it."""
+    return "".join(
+        f'[users.{role}]\npassword_hash = "{password_hash()}"\nrole = "{role}"\n'
+        for role in ("viewer", "operator", "engineer")
+    )
+
+
+class Simulator(Process):
+    """On a pseudo-terminal if `pty` names one, else on TCP."""
+
+    def __init__(
+        self, rig: Rig, model: str, *commands: str, pty: str | None = None, flags: Sequence[object] = ()
+    ) -> None:
+        self.model, self.port = model, free_port()
+        self.connect = str(rig.folder / pty) if pty else f"tcp://127.0.0.1:{self.port}"
+        place = ["--pty", self.connect] if pty else ["--listen", f"127.0.0.1:{self.port}"]
+        super().__init__(
+            rig,
+            [BINARY, "simulate", "--model", model, *place, *flags, *(f"--do={each}" for each in commands)],
+            piped=True,
+        )
+        assert self.popen.stdout
+        assert self.popen.stdout.readline().startswith("simulating"), self.log
+
+    def tell(self, command: str) -> str:
+        assert self.popen.stdin
+        assert self.popen.stdout
+        print(command, file=self.popen.stdin, flush=True)
+        answer: str = self.popen.stdout.readline().strip()
+        assert answer, self.log
+        assert not answer.startswith("error"), answer
+        return answer
+
+    def get(self, address: str) -> int:
+        return int(self.tell(f"get {address}"))
+
+    def device(self, name: str, rest: str = "") -> str:
+        return f'[devices.{name}]\nmodel = "{self.model}"\nconnect = "{self.connect}"\n{rest}\n'
+
+
+class Gateway:
+    """The config gets a name, the three users and an HTTP port."""
+
+    def __init__(
+        self, rig: Rig, config: str, name: str = "t", http: str = "", command: Sequence[object] = (BINARY, "run")
+    ) -> None:
+        self.rig, self.name, self.command, self.http_port = rig, name, command, free_port()
+        self.folder = rig.folder / name
+        self.folder.mkdir(exist_ok=True)
+        self.path = self.folder / "plcgate.toml"
+        self.head = f'[gateway]\nname = "{name}"\n[http]\nlisten = "127.0.0.1:{self.http_port}"\n{http}\n{users()}'
+        self.path.write_text(self.head + config)
+        self.start()
+
+    def start(self) -> None:
+        self.process = Process(self.rig, [*self.command, "-c", self.path])
+        self.process.wait_for_log("has started as")
+
+    def reload(self, config: str) -> str:
+        """Returns what the gateway logs about it."""
+
+        def reports() -> list[str]:
+            return [line for line in self.process.log.splitlines() if "reloaded (SIGHUP)" in line]
+
+        before = len(reports())
+        self.path.write_text(self.head + config)
+        self.process.popen.send_signal(signal.SIGHUP)
+        return until(lambda: reports()[before:])[0]
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        user: str | None = "engineer",
+        headers: dict[str, str] | None = None,
+    ) -> tuple[int, Any]:
+        login = {"Authorization": "Basic " + base64.b64encode(f"{user}:{PASSWORD}".encode()).decode()} if user else {}
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+        address = f"http://127.0.0.1:{self.http_port}{'' if path.startswith('/') else '/api/v1/'}{urllib.parse.quote(path, safe='/?&=')}"
+        try:
+            response = _opener.open(
+                urllib.request.Request(address, data, login | (headers or {}), method=method), timeout=30
+            )
+        except urllib.error.HTTPError as refusal:
+            response = refusal
+        with response:
+            text = response.read().decode()
+            return response.status, json.loads(text) if response.headers.get(
+                "content-type"
+            ) == "application/json" else text
+
+    def get(self, path: str) -> Any:
+        status, body = self.request("GET", path)
+        assert status == 200, body
+        return body
+
+    def value(self, tag: str) -> Any:
+        return self.get(f"tags/{tag}")["value"]
+
+    def device(self, name: str) -> Any:
+        return next(device for device in self.get("devices") if device["name"] == name)
+
+    def wait_for_state(self, name: str, state: str, seconds: float = 20) -> None:
+        until(lambda: self.device(name)["state"] == state, seconds)
+
+    def events(self, kind: str) -> Any:
+        """Oldest first."""
+        return self.get(f"events?kind={kind}&limit=10000")[::-1]

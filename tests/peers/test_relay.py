@@ -1,6 +1,4 @@
 import contextlib
-import functools
-import operator
 import os
 import pty
 import random
@@ -16,6 +14,7 @@ import snap7
 
 from rig import BINARY, Gateway, Process, Proxy, Simulator, Snap7, free_port, until
 from rig.gateway import password_hash
+from rig.host_link import frame as host_link
 
 POLLED = 'relay_id = "1001"\ndemoted_interval = "500ms"\ntags.t = { address = "D0", access = "rw" }\ntags.once = { address = "D1", scan = "once" }\n'
 ROUTES = pytest.mark.parametrize("route", ["direct", "dial-in", "hub"])
@@ -91,10 +90,6 @@ def connect(rig, port, *flags):
 
 def open_com(rig):
     return serial.Serial(str(rig.folder / "com"), 9600, stopbits=2, timeout=15)
-
-
-def host_link(text, is_last=True):
-    return f"{text}{functools.reduce(operator.xor, text.encode()):02X}{'*' if is_last else ''}\r".encode()
 
 
 def download_and_upload(com, words):

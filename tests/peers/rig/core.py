@@ -35,11 +35,11 @@ def free_port() -> int:
             return port
 
 
-def until(condition: Callable[[], T | None], seconds: float = 20) -> T:
+def until(condition: Callable[[], T | None], seconds: float = 20, pause: float = 0.02) -> T:
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"still not so after {seconds} s: {condition.__code__}"
-        time.sleep(0.02)
+        time.sleep(pause)
     return result
 
 
@@ -107,8 +107,8 @@ class Process:
         return self.popen.wait(20)
 
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.popen.pid}/stat").read_text().rsplit(")", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        # The clock that clock_getcpuclockid(3) gives; /proc counts only in hundredths.
+        return time.clock_gettime(~self.popen.pid << 3 | 2)
 
     def figure(self, file: str, name: str) -> int:
         """Such as `VmRSS` of `status`, or `write_bytes` of `io`."""

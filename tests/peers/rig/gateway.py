@@ -65,13 +65,19 @@ class Simulator(Process):
 
 
 class Gateway:
-    """The config gets a name, the three users and an HTTP port."""
+    """The config gets a name, the three users and an HTTP port. Requests log in as `user` unless they name another."""
 
     def __init__(
-        self, rig: Rig, config: str, name: str = "t", http: str = "", command: Sequence[object] = (BINARY, "run")
+        self,
+        rig: Rig,
+        config: str,
+        name: str = "t",
+        http: str = "",
+        command: Sequence[object] = (BINARY, "run"),
+        user: str | None = "engineer",
     ) -> None:
         self.rig, self.name, self.command, self.http_port = rig, name, command, free_port()
-        self.folder = rig.folder / name
+        self.user, self.folder = user, rig.folder / name
         self.folder.mkdir(exist_ok=True)
         self.path = self.folder / "plcgate.toml"
         self.head = f'[gateway]\nname = "{name}"\n[http]\nlisten = "127.0.0.1:{self.http_port}"\n{http}\n{users()}'
@@ -98,9 +104,10 @@ class Gateway:
         method: str,
         path: str,
         body: Any = None,
-        user: str | None = "engineer",
+        user: str | None = "",
         headers: dict[str, str] | None = None,
     ) -> tuple[int, Any]:
+        user = self.user if user == "" else user
         login = {"Authorization": "Basic " + base64.b64encode(f"{user}:{PASSWORD}".encode()).decode()} if user else {}
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         address = f"http://127.0.0.1:{self.http_port}{'' if path.startswith('/') else '/api/v1/'}{urllib.parse.quote(path, safe='/?&=')}"

@@ -1,0 +1,56 @@
+"""Runs the benchmarks and prints their table. docs/performance.md explains the methods."""
+
+import argparse
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import lines
+import relay
+import storage
+import throughput
+from measure import Row
+from rig import Rig
+
+BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
+    "batch": throughput.batches_beside_node_red,
+    "per-tag": throughput.topics_beside_node_red,
+    "scale": throughput.ten_times_the_tags,
+    "opcua": throughput.one_opcua_subscriber,
+    "adjacent": lines.adjacent_words,
+    "scattered": lines.scattered_words,
+    "scattered-s7": lines.scattered_s7_tags,
+    "write": lines.write_on_a_busy_line,
+    "idle": storage.unchanging_tags,
+    "wear": storage.flash_wear,
+    "backlog": storage.backlog,
+    "query": storage.query_of_a_full_store,
+    "relay": relay.beside_ser2net,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description="Without names, all are run.")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[:1]
+    print(f"{os.cpu_count()} cores, {''.join(processor)}, Linux {os.uname().release}\n")
+    print("| Work | plcgate | Beside | Target | Met |\n|---|---|---|---|---|")
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder, Rig(Path(folder)) as rig:
+            try:
+                for row in BENCHMARKS[name](rig):
+                    print(row, flush=True)
+            except BaseException:
+                for log in rig.logs:
+                    print(f"--- {log.name}\n{log.read_text(errors='replace')[-1500:]}", file=sys.stderr)
+                raise
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,7 @@
 """Runs the benchmarks and prints their table. docs/performance.md explains the methods."""
 
 import argparse
+import logging
 import os
 import re
 import sys
@@ -38,6 +39,7 @@ def main() -> None:
     names = parser.parse_args().names or list(BENCHMARKS)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
+    logging.getLogger("asyncua").setLevel(logging.ERROR)
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[:1]
     print(f"{os.cpu_count()} cores, {''.join(processor)}, Linux {os.uname().release}\n")
     print("| Work | plcgate | Beside | Target | Met |\n|---|---|---|---|---|")

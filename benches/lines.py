@@ -61,7 +61,7 @@ class Protocol:
 
 C_MODE = Protocol("C-mode", "cpm2a", 11, 17 + 11, 30, b"@00WD")
 FINS = Protocol("FINS", "cp1h", 11, 34 + 27, 269, b"0102")
-FX = Protocol("FX", "fx2n", 10, 11 + 4, 32, b"\x021")
+FX = Protocol("FX", "fx2n", 10, 13 + 4, 32, b"\x02E10")
 
 
 class Tap:
@@ -103,7 +103,7 @@ def scan_time(gateway: Gateway, tag: str, scans: int) -> float:
 def adjacent_words(rig: Rig) -> Iterator[Row]:
     for protocol in (C_MODE, FINS, FX):
         plc = Simulator(
-            rig, protocol.model, "fill D0 300 0 1", "ramp D299 1 500", pty=protocol.name, flags=["--baud", BAUD]
+            rig, protocol.model, "fill D0 300 0 1", "ramp D299 1 500", pty=protocol.model, flags=["--baud", BAUD]
         )
         gateway = start_gateway(
             rig, plc.device("plc", 'cycle = "0ms"\n' + tag_file(rig, (f"D{n}" for n in range(300)))), protocol.name
@@ -131,10 +131,11 @@ def scattered_words(rig: Rig) -> Iterator[Row]:
         time.sleep(2)
         check_values(gateway, words)
         gateway.process.stop()
-        # Whole scans: from one request to the same one later.
+        # Whole scans: from one request to the same one later. A FINS request has a serial number.
         requests = tap.requests[len(tap.requests) // 2 : -1]
-        mark = max((data for _, data in requests[:200]), key=len)
-        starts = [moment for moment, data in requests if data == mark]
+        texts = [data[14:-4] if protocol is FINS else data for _, data in requests]
+        mark = max(texts[:200], key=len)
+        starts = [moment for (moment, _), text in zip(requests, texts, strict=True) if text == mark]
         sent, answered = (
             [data for moment, data in notes if starts[0] <= moment < starts[-1]] for notes in (requests, tap.replies)
         )
@@ -216,6 +217,7 @@ def write_on_a_busy_line(rig: Rig) -> Iterator[Row]:
                 free = max(free, moment) + protocol.seconds(len(before))
                 if mark:
                     break
+            assert mark
             waits.append(free - asked)
         gateway.process.stop()
         frame = protocol.read_time(protocol.frame_words, 0)

@@ -30,7 +30,7 @@ def beside_ser2net(rig: Rig) -> Iterator[Row]:
 
     config = rig.folder / "ser2net.yaml"
     config.write_text(
-        f"connection: &plc\n  accepter: tcp(nodelay),127.0.0.1,{port}\n  connector: serialdev(nouucplock),{plc.connect},{BAUD}n81,local\n  options:\n    chardelay: false\n"
+        f"connection: &plc\n  accepter: tcp(nodelay),ipv4,127.0.0.1,{port}\n  connector: serialdev(nouucplock),{plc.connect},{BAUD}n81,local\n  options:\n    chardelay: false\n"
     )
     ser2net = Process(rig, ["ser2net", "-n", "-c", config])
     until(lambda: is_listening(port))

@@ -9,6 +9,8 @@ mod auth;
 mod cli;
 mod config;
 mod driver;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gateway;
 mod history;
 mod mqtt;

@@ -12,6 +12,8 @@
 //! `docs/history.md` gives the file format.
 
 mod codec;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod overlay;
 mod query;
 mod reader;

@@ -58,7 +58,7 @@ impl OpcUaServer {
         let (host, advertised_port) =
             config.advertise.clone().unwrap_or_else(|| own_address(listener.local_addr().unwrap_or(config.listen)));
         let url = format!("opc.tcp://{}", crate::transport::join_host_port(&host, advertised_port));
-        let application_uri = format!("urn:plcgate:{}", name.bytes().map(uri_character).collect::<String>());
+        let application_uri = format!("urn:plcgate:gateway:{}", name.bytes().map(uri_character).collect::<String>());
         let certificates = Certificates::new(certs_dir);
         let own = (certificates.clone(), application_uri.clone(), host.clone());
         tokio::task::spawn_blocking(move || own.0.ensure_own(&own.1, &own.2)).await??;

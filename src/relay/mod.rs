@@ -8,6 +8,8 @@ mod classic;
 pub mod client;
 pub mod dial_in;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hub;
 mod link;
 pub mod server;

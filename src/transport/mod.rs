@@ -151,7 +151,7 @@ pub enum Port {
     Serial(Box<SerialStream>),
     Tcp(TcpStream),
     /// An in-process simulator.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     Memory(tokio::io::DuplexStream),
 }
 
@@ -191,7 +191,7 @@ macro_rules! on_stream {
         match $port.get_mut() {
             Port::Serial($stream) => $call,
             Port::Tcp($stream) => $call,
-            #[cfg(test)]
+            #[cfg(any(test, fuzzing))]
             Port::Memory($stream) => $call,
         }
     };

@@ -2,7 +2,7 @@
 
 mod local;
 mod pinning;
-mod rfc2217;
+pub(super) mod rfc2217;
 
 use std::cell::Cell;
 use std::io::IsTerminal;

@@ -19,7 +19,7 @@ class Broker:
         self.rig, self.port = rig, free_port()
         self.path = rig.folder / f"mosquitto-{self.port}.conf"
         self.path.write_text(
-            f"per_listener_settings true\nuser {getpass.getuser()}\nmax_queued_messages 100000000\nset_tcp_nodelay true\n"
+            f"per_listener_settings true\nuser {getpass.getuser()}\nmax_queued_messages 100000000\n"
             f"listener {self.port} 127.0.0.1\nallow_anonymous true\n{extra}\n"
         )
         self.start()

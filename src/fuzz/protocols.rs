@@ -1,0 +1,134 @@
+//! A whole conversation with a simulator, whose replies the input rewrites. Checksums are mended afterwards,
+//! or the parsers behind them would never be reached.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::time::Instant;
+
+use crate::config::DeviceConfig;
+use crate::driver::{self, ReadJob, Reply, Write, WriteTerms};
+use crate::poll::Planner;
+use crate::sim::Simulator;
+use crate::tag::Payload;
+use crate::transport::{Port, Wire};
+
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The first tag is also written.
+fn device(model: &str, tags: [&str; 4]) -> Arc<DeviceConfig> {
+    let line = |(index, tag): (usize, &str)| {
+        let (address, data_type) = tag.split_once(' ').unwrap();
+        format!("tags.t{index} = {{ address = \"{address}\", type = \"{data_type}\" }}\n")
+    };
+    super::device(model, &tags.into_iter().enumerate().map(line).collect::<String>()).unwrap()
+}
+
+pub fn hostlink(input: &[u8]) {
+    thread_local!(static DEVICES: [Arc<DeviceConfig>; 2] =
+        ["cpm2a", "cp1h"].map(|model| device(model, ["D0 i16", "D100 i16[70]", "H1 i16", "D900 i16"])));
+    let Some((choice, edits)) = input.split_first() else { return };
+    converse(&DEVICES.with(|devices| devices[usize::from(choice & 1)].clone()), edits, |frame| {
+        let Some(at) = frame.len().checked_sub(if frame.ends_with(b"*\r") { 4 } else { 3 }) else { return };
+        let fcs = frame[..at].iter().fold(0, |sum, byte| sum ^ byte);
+        frame[at..at + 2].copy_from_slice(format!("{fcs:02X}").as_bytes());
+    });
+}
+
+pub fn fx(edits: &[u8]) {
+    thread_local!(static DEVICE: Arc<DeviceConfig> = device("fx2n", ["D0 i16", "D100 i16[40]", "M5 bool", "C200 i32"]));
+    converse(&DEVICE.with(Arc::clone), edits, |frame| {
+        if let [_, text @ .., high, low] = frame {
+            let sum = text.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
+            [*high, *low] = format!("{sum:02X}").into_bytes().try_into().unwrap();
+        }
+    });
+}
+
+pub fn s7(edits: &[u8]) {
+    thread_local!(static DEVICE: Arc<DeviceConfig> = device("s7-300", ["MW0 i16", "DB1.DBW0 i16[150]", "I0.1 bool", "DB9.DBB1 u8"]));
+    converse(&DEVICE.with(Arc::clone), edits, |packet| {
+        let len = packet.len() as u16;
+        if let [_, _, high, low, ..] = packet {
+            [*high, *low] = len.to_be_bytes();
+        }
+    });
+}
+
+/// Takes edits of three bytes each, up to one that leaves this reply alone.
+fn rewrite(reply: &mut Vec<u8>, edits: &mut &[u8], mend: fn(&mut [u8])) {
+    while let Some(&[kind, place, value]) = edits.split_off(..3) {
+        let at = usize::from(place).min(reply.len());
+        match kind {
+            0x80..0xC0 => reply.get_mut(at).into_iter().for_each(|byte| *byte = value),
+            0xC0..0xD0 => reply.insert(at, value),
+            0xD0..0xE0 => _ = reply.drain(at..reply.len().min(at + usize::from(value))),
+            0xE0..0xE8 if reply.len() < 4096 => reply.extend_from_within(at..),
+            0xF0.. => return,
+            _ => break,
+        }
+    }
+    mend(reply);
+}
+
+async fn meddle(
+    mut gateway: DuplexStream,
+    mut plc: DuplexStream,
+    mut edits: &[u8],
+    mend: fn(&mut [u8]),
+) -> std::io::Result<()> {
+    loop {
+        let (mut request, mut reply) = (Vec::with_capacity(2048), Vec::with_capacity(2048));
+        tokio::select! {
+            biased;
+            _ = gateway.read_buf(&mut request) => plc.write_all(&request).await?,
+            _ = plc.read_buf(&mut reply) => {
+                if reply.is_empty() {
+                    return Ok(());
+                }
+                rewrite(&mut reply, &mut edits, mend);
+                gateway.write_all(&reply).await?;
+            }
+        }
+    }
+}
+
+async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
+    let (wire, mut session) =
+        (&mut Wire::new(Port::Memory(port), config.serial, None), driver::new_session([&config.driver]));
+    let _ = session.greet(wire, 0, TIMEOUT, false).await;
+    let _ = (session.identity(wire, 0, TIMEOUT).await, session.mode(wire, 0, TIMEOUT).await);
+    for block in Planner::new(config, session.job_limits()).plan_all() {
+        for spans in block.joined.map(|span| vec![span]).into_iter().chain(block.requests) {
+            let mut job = ReadJob::new(0, spans.clone(), None);
+            if let (_, Ok(Reply::Spans(results))) = session.read(wire, &mut [&mut job], TIMEOUT, &|| false).await {
+                assert_eq!(results.len(), spans.len());
+                assert!(
+                    results
+                        .iter()
+                        .zip(spans)
+                        .all(|(data, span)| data.iter().all(|data| data.len() == span.len as usize))
+                );
+            }
+        }
+    }
+    let write = Write { span: config.tags[0].place.span, first_bit: 0, payload: Payload::Bytes(vec![1, 2]) };
+    let mut terms = WriteTerms { timeout: TIMEOUT, deadline: Instant::now() + 5 * TIMEOUT, switched_to_monitor: false };
+    let _ = session.write(wire, 0, &write, &mut terms).await;
+    assert!(!terms.switched_to_monitor);
+}
+
+fn converse(config: &DeviceConfig, edits: &[u8], mend: fn(&mut [u8])) {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    runtime.block_on(async {
+        let simulator = Simulator::new(&config.driver.profile().name, &[], 1).unwrap();
+        let ((ours, near), (far, mut theirs)) = (tokio::io::duplex(1 << 16), tokio::io::duplex(1 << 16));
+        tokio::select! {
+            biased;
+            () = ask_everything(config, ours) => {}
+            _ = meddle(near, far, edits, mend) => {}
+            () = simulator.serve(&mut theirs, || None) => {}
+        }
+    });
+}

@@ -7,6 +7,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import lines
@@ -18,7 +19,8 @@ from rig import Rig
 
 BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "batch": throughput.batches_beside_node_red,
-    "per-tag": throughput.topics_beside_node_red,
+    "per-tag": partial(throughput.topics_beside_node_red, cycle_ms=100),
+    "per-tag-50ms": partial(throughput.topics_beside_node_red, cycle_ms=50),
     "scale": throughput.ten_times_the_tags,
     "opcua": throughput.one_opcua_subscriber,
     "adjacent": lines.adjacent_words,

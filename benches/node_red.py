@@ -7,7 +7,7 @@ from pathlib import Path
 from rig import Process, Rig, free_port
 
 
-def start(rig: Rig, plc_port: int, count: int, broker_port: int, is_batch: bool) -> Process:
+def start(rig: Rig, plc_port: int, count: int, broker_port: int, is_batch: bool, cycle_ms: int) -> Process:
     """Publishes one object for each scan at QoS 1, or one message for each change at QoS 0, under `red/`."""
     modules, folder = Path(os.environ["NODE_RED_MODULES"]), rig.folder / "node-red"
     folder.mkdir()
@@ -21,7 +21,7 @@ def start(rig: Rig, plc_port: int, count: int, broker_port: int, is_batch: bool)
         "connmode": "rack-slot",
         "rack": 0,
         "slot": 1,
-        "cycletime": 100,
+        "cycletime": cycle_ms,
         "timeout": 5000,
         "vartable": [{"name": f"{'' if is_batch else 'red/'}t{n}", "addr": f"DB1,INT{2 * n}"} for n in range(count)],
     }

@@ -72,15 +72,15 @@ def watch(process: Process, sink: Sink, plc: ChangingS7) -> Delivery:
     return Delivery(count / (end - start), cpu, mib, sorted(delays))
 
 
-def beside_node_red(rig: Rig, is_batch: bool) -> tuple[Delivery, Delivery]:
-    plc, broker = ChangingS7(rig, TAGS), Broker(rig)
+def beside_node_red(rig: Rig, is_batch: bool, cycle_ms: int = 100) -> tuple[Delivery, Delivery]:
+    # A TCP segment for each message would halve the broker's rate with small ones.
+    plc, broker = ChangingS7(rig, TAGS), Broker(rig, "set_tcp_nodelay true" if is_batch else "")
     sink = Sink(rig, broker.port, f"plcgate/t/{'batch' if is_batch else 'tags'}/#")
-    gateway = start_gateway(
-        rig, broker.section('format = "batch"' if is_batch else "qos = 0") + plc.device("plc", adjacent_ints(rig, TAGS))
-    )
+    device = plc.device("plc", f'cycle = "{cycle_ms}ms"\n' + adjacent_ints(rig, TAGS))
+    gateway = start_gateway(rig, broker.section('format = "batch"' if is_batch else "qos = 0") + device)
     ours = watch(gateway.process, sink, plc)
     sink = Sink(rig, broker.port, "red/#")
-    return ours, watch(node_red.start(rig, plc.port, TAGS, broker.port, is_batch), sink, plc)
+    return ours, watch(node_red.start(rig, plc.port, TAGS, broker.port, is_batch, cycle_ms), sink, plc)
 
 
 def batches_beside_node_red(rig: Rig) -> Iterator[Row]:
@@ -104,16 +104,11 @@ def batches_beside_node_red(rig: Rig) -> Iterator[Row]:
     )
 
 
-def topics_beside_node_red(rig: Rig) -> Iterator[Row]:
-    ours, theirs = beside_node_red(rig, is_batch=False)
+def topics_beside_node_red(rig: Rig, cycle_ms: int) -> Iterator[Row]:
+    ours, theirs = beside_node_red(rig, False, cycle_ms)
     is_met = ours.per_second >= 2 * theirs.per_second and 5 * ours.micros <= theirs.micros
-    yield Row(
-        "The same, a message for each tag, QoS 0",
-        str(ours),
-        f"Node-RED: {theirs}",
-        "twice the rate, ⅕ of the CPU",
-        is_met,
-    )
+    work = f"10,000 changing INTs at {cycle_ms} ms, a message each, QoS 0"
+    yield Row(work, str(ours), f"Node-RED: {theirs}", "twice the rate, ⅕ of the CPU", is_met)
 
 
 def ten_times_the_tags(rig: Rig) -> Iterator[Row]:

@@ -69,7 +69,7 @@ function inputs(fields, values) {
   return fields.map(([name, label, hint, families]) => {
     const value = current(values, name);
     const input = Array.isArray(hint)
-      ? select({ name }, [...new Set([...hint, value])].map((choice) => [choice, choice || "default"]), value)
+      ? select({ name }, [...new Set([...hint, value])].map((choice) => [choice, choice || (name === "access" ? "default: ro" : "default")]), value)
       : h("input", { name, value, placeholder: hint, autocomplete: "off", autocapitalize: "none", spellcheck: "false" });
     return h("label", { "data-families": families }, label, input);
   });

@@ -28,5 +28,6 @@ mod time;
 mod tls;
 mod transport;
 mod web;
+mod words;
 
 pub use cli::main;

@@ -31,7 +31,7 @@ export function relayPage(root, signal) {
       "No device has a relay_id.",
       (offer) => offer.holder !== null && "is-warn",
     );
-    const hint = h("span", { class: "dim mono" }, `plcgate relay connect ${location.hostname} ID --user NAME --serial COM5`);
+    const hint = h("span", { class: "dim mono" }, `plcgate relay connect ${location.hostname}:PORT ID --user NAME --serial COM5`);
     patch(root, [panel(["Program transfer", hint], offers)]);
   });
 }

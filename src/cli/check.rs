@@ -11,6 +11,7 @@ use super::{ConfigFile, print, table};
 use crate::config::{Config, DeviceConfig};
 use crate::poll::Planner;
 use crate::tag::{Scan, Tag};
+use crate::words::counted;
 
 const BLOCKS_SHOWN: usize = 40;
 
@@ -78,11 +79,11 @@ fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
             let blocks = plan(device);
             writeln!(
                 text,
-                "  {} ({}): {} tags in {} blocks",
+                "  {} ({}): {} in {}",
                 device.name,
                 device.driver.profile().name,
-                device.tags.len(),
-                blocks.len()
+                counted(device.tags.len(), "tag"),
+                counted(blocks.len(), "block")
             )?;
             let row = |block: &Planned| {
                 let rhythm = match block.period {
@@ -90,7 +91,7 @@ fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
                     Some(Duration::ZERO) => format!("class {}, without a pause", block.scan),
                     Some(period) => format!("every {}", humantime::format_duration(period)),
                 };
-                vec![block.range.clone(), format!("{} tags", block.tags), rhythm, format!("{} ms", millis(block.time))]
+                vec![block.range.clone(), counted(block.tags, "tag"), rhythm, format!("{} ms", millis(block.time))]
             };
             text += &table(&blocks.iter().take(BLOCKS_SHOWN).map(row).collect::<Vec<_>>(), "    ");
             if blocks.len() > BLOCKS_SHOWN {

@@ -19,6 +19,7 @@ use crate::plant::{Event, EventKind, Plant};
 use crate::relay::Relay;
 use crate::time::Timestamp;
 use crate::web::{self, ReloadRequest};
+use crate::words::counted;
 use lines::Lines;
 use services::Services;
 
@@ -81,10 +82,11 @@ impl Gateway {
         }
         let tags: usize = config.devices.iter().map(|device| device.tags.len()).sum();
         let message = format!(
-            "plcgate {} has started as {}, with {} devices and {tags} tags",
+            "plcgate {} has started as {}, with {} and {}",
             env!("CARGO_PKG_VERSION"),
             config.name,
-            config.devices.len()
+            counted(config.devices.len(), "device"),
+            counted(tags, "tag")
         );
         gateway.shared.plant.announce(Event::new(EventKind::Config, message).with("state", "started"));
         Ok(gateway)

@@ -163,3 +163,8 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_real_meets_alarm_limits_and_trends_as_it_is_shown() {
+    assert_eq!(Value::F32(40.2).as_level(), Some(40.2));
+}

@@ -47,7 +47,12 @@ impl Value {
 
     /// A number, or a bit as 0 or 1.
     pub fn as_level(&self) -> Option<f64> {
-        if let Self::Bool(state) = self { Some(f64::from(*state)) } else { self.as_f64() }
+        match self {
+            Self::Bool(state) => Some(f64::from(*state)),
+            // As it is shown: widened, the REAL 40.2 would lie above a limit of 40.2.
+            Self::F32(number) => number.to_string().parse().ok(),
+            _ => self.as_f64(),
+        }
     }
 
     /// The value if it is a whole number, however it is held.

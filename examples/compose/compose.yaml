@@ -1,0 +1,34 @@
+# plcgate with a broker and a serial adapter: edit config/plcgate.toml, then `docker compose up -d`.
+services:
+  plcgate:
+    build: ../..
+    restart: unless-stopped
+    stop_grace_period: 20s
+    read_only: true
+    cap_drop: [ALL]
+    devices:
+      - /dev/ttyUSB0:/dev/ttyUSB0
+    group_add:
+      - "20" # the group of the device on the host: stat -c %g /dev/ttyUSB0
+    ports:
+      - 4840:4840
+      - 127.0.0.1:8080:8080
+    volumes:
+      # The folder and not the file, since a saved config is a new file. The console can save if user 10001 may write here.
+      - ./config:/config
+      - data:/data
+      - certs:/certs
+
+  mosquitto:
+    image: eclipse-mosquitto:2
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:1883:1883
+    volumes:
+      - ./mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - mosquitto:/mosquitto/data
+
+volumes:
+  data:
+  certs:
+  mosquitto:

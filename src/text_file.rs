@@ -44,7 +44,9 @@ pub fn decode(bytes: &[u8], stated: Option<&'static Encoding>, setting: &str) ->
     // Windows-1252 takes nearly any bytes, so it proves nothing about a file that is UTF-8 in part.
     let is_partly_utf8 =
         bytes.split(|&byte| byte == b'\n').any(|line| !line.is_ascii() && std::str::from_utf8(line).is_ok());
-    if readings.len() == 1 && !is_partly_utf8 {
+    // In the other two, many a character is valid UTF-8 by chance.
+    let has_utf8_letters = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    if matches!(&readings[..], [(name, _)] if !(is_partly_utf8 || has_utf8_letters && name == "windows-1252")) {
         return Ok(readings.remove(0).1);
     }
     let line = first_bad_line(UTF_8, bytes);

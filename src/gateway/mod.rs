@@ -92,6 +92,7 @@ impl Gateway {
         Ok(gateway)
     }
 
+    #[cfg_attr(not(feature = "demo"), expect(dead_code))]
     pub fn addresses(&self) -> Addresses {
         self.services.addresses
     }

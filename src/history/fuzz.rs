@@ -4,7 +4,7 @@ use super::codec::{self, Cursor};
 use super::run::Run;
 use super::segment::{self, Segment};
 
-/// Takes the input as a journal row, as a segment's header, and as a stream with a right checksum.
+/// Takes the input as a journal row, as the tail, as a segment's header, and as a stream with a right checksum.
 pub fn history(input: &[u8]) {
     let mut run = Run::new(7);
     run.extend(input);
@@ -16,6 +16,8 @@ pub fn history(input: &[u8]) {
     }
     let made = Segment::of(&run, 0);
     assert_eq!(segment::parse_header(run.first, &made.header).map(|(info, _)| info), Some(made.info));
+
+    super::progress::recover(input, input, &mut Vec::new());
 
     let mut cursor = Cursor(input);
     let (start, body) = (cursor.bytes().unwrap_or_default(), cursor.0);

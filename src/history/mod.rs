@@ -4,8 +4,9 @@
 //! - A record is one scan's changes, or one event. Records are numbered by `Position`, which alone gives their order;
 //!   the wall clock may jump. Numbers may be missing where data was lost, and are not reused while their data exists.
 //! - Appending never waits for the disk. New records collect in the open run, in memory, where readers see them at once.
-//! - The writer thread copies the open run to the journal at each commit. A full run is closed and becomes a
-//!   segment, in which the records are regrouped by tag so that one tag can be read without the others.
+//! - The writer thread copies the open run to the tail file, or to the journal when anything else needs a commit.
+//!   A full run is closed and becomes a segment, in which the records are regrouped by tag so that one tag
+//!   can be read without the others.
 //! - Every record is in a segment or in a run, and segments are older than runs. Retention drops whole segments.
 //! - A series number belongs to one device and tag name for good. Values carry their own type.
 //!
@@ -15,11 +16,13 @@ mod codec;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod overlay;
+mod progress;
 mod query;
 mod reader;
 mod run;
 mod segment;
 mod store;
+mod tail;
 mod writer;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -45,7 +48,8 @@ pub type SeriesId = u32;
 /// Events are stored as the texts of this series, which has the first group to itself.
 pub const EVENTS: SeriesId = 0;
 const FIRST_TAG_SERIES: SeriesId = codec::GROUP_SIZE;
-const LARGEST_RUN: u64 = 1 << 20;
+/// Turning a run into a segment takes several times its size in memory.
+const LARGEST_RUN: u64 = 512 << 10;
 /// What waits in memory while the disk fails or lags. Past it, the oldest run is lost.
 const MAX_UNSTORED_BYTES: usize = 16 << 20;
 const ACTIVE_SERIES_NOTE: &str = "active-series";

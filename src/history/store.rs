@@ -30,7 +30,7 @@ const PIECE_PAGE: usize = 16 * 1024;
 const PIECE_LEN: usize = PIECE_PAGE - 64;
 const NAMES_PER_ROW: usize = 500;
 /// redb's default is 1 GiB.
-const CACHE_BYTES: usize = 2 << 20;
+const CACHE_BYTES: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 
-use super::codec::{self, Cursor};
+use super::codec;
+use super::progress::{Progress, recover};
 use super::run::Run;
 use super::segment::{Segment, SegmentInfo};
 use super::store::{Commit, Contents, Store, StoreError};
+use super::tail::{self, Tail};
 use super::{History, Limits, Log, Position, SeriesNames};
 use crate::time::Timestamp;
 
@@ -27,38 +29,13 @@ const FULL_DISK_MEMORY: Duration = Duration::from_secs(600);
 /// redb's own pages.
 const FILE_OVERHEAD: u64 = 256 << 10;
 
-/// What every commit records.
-#[derive(Default)]
-struct Progress {
-    end: Position,
-    acknowledged: Option<Position>,
-    /// Milliseconds that the store has existed, on a clock that does not jump.
-    age: u64,
-    wall_clock: Timestamp,
-}
-
-impl Progress {
-    fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        for number in [self.end, self.acknowledged.map_or(0, |position| position + 1), self.age] {
-            codec::put_varint(&mut bytes, number);
-        }
-        codec::put_signed(&mut bytes, self.wall_clock.0);
-        bytes
-    }
-
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut cursor = Cursor(bytes);
-        let (end, acknowledged, age) = (cursor.varint()?, cursor.varint()?.checked_sub(1), cursor.varint()?);
-        Some(Self { end, acknowledged, age, wall_clock: Timestamp(cursor.signed()?) })
-    }
-}
-
-/// What the file holds of the log.
+/// What the files hold of the log.
 #[derive(Default)]
 struct Committed {
     is_initialised: bool,
     end: Position,
+    /// With what is in the tail.
+    tail_end: Position,
     series: usize,
     acknowledged: Option<Position>,
 }
@@ -67,6 +44,7 @@ pub struct Writer {
     history: Arc<History>,
     path: PathBuf,
     _lock: File,
+    tail: Tail,
     committed: Committed,
     age_at_start: Duration,
     /// Runs before this position come from the journal, and are as old as the last commit before the start.
@@ -102,7 +80,7 @@ impl Writer {
             bail!("another plcgate is using the data folder {}; give each its own gateway.data_dir", folder.display());
         }
         let mut log = Log { limits, ..Log::default() };
-        let contents = match Store::inspect(&path) {
+        let mut contents = match Store::inspect(&path) {
             Ok(contents) => contents,
             Err(StoreError::Damaged(problem)) => {
                 log.lose(&set_aside(&path, &problem).context("cannot set the damaged history file aside")?, None);
@@ -111,10 +89,14 @@ impl Writer {
             Err(error) => bail!("cannot use {}: {error}. The file is left as it is", path.display()),
         };
 
-        let progress = contents.notes.get(PROGRESS_NOTE).and_then(|note| Progress::decode(note));
+        let tail = Tail::new(folder);
+        let newest = tail.read().with_context(|| format!("cannot read {} in {}", tail::FILE_NAME, folder.display()))?;
+        let progress = contents.notes.get(PROGRESS_NOTE).and_then(|note| recover(&newest, note, &mut contents.journal));
+        let end = progress.as_ref().map_or(0, |progress| progress.end);
         let committed = Committed {
             is_initialised: progress.is_some(),
-            end: progress.as_ref().map_or(0, |progress| progress.end),
+            end,
+            tail_end: end,
             series: contents.series.len(),
             acknowledged: progress.as_ref().and_then(|progress| progress.acknowledged),
         };
@@ -130,6 +112,7 @@ impl Writer {
             history: Arc::new(History { log: log.into(), ..History::default() }),
             path,
             _lock: lock,
+            tail,
             age_at_start: Duration::from_millis(age.saturating_add(downtime)),
             recovered: (committed.end, age),
             committed,
@@ -173,6 +156,7 @@ impl Writer {
             }
             return;
         };
+        self.tail.follow(None);
         // After any error, redb must be opened anew.
         *self.history.store.write() = None;
         if let StoreError::Damaged(problem) = &error
@@ -246,6 +230,9 @@ impl Writer {
         let (journal_start, row_start) = (log.open.first, self.committed.end.max(log.open.first));
         let journal_row =
             Some((row_start, log.open.bytes_from(row_start).to_vec())).filter(|(_, bytes)| !bytes.is_empty());
+        let for_tail = log.open.bytes_from(self.committed.tail_end).to_vec();
+        // A stopped gateway leaves everything in the one file.
+        let is_stopping = log.stopping;
         let is_wanted = |name: &String| !self.committed.is_initialised || log.changed_notes.contains(name);
         let mut notes: Vec<_> = log
             .notes
@@ -264,11 +251,12 @@ impl Writer {
         let closed_at = |run: &Run| if run.first < self.recovered.0 { self.recovered.1 } else { progress.age };
         let new_segments: Vec<_> = closed.iter().map(|run| Segment::of(run, closed_at(run))).collect();
         let dropped = self.expired(&history.log.lock(), &new_segments, age);
-        let is_unchanged = journal_row.is_none() && notes.is_empty() && new_segments.is_empty() && dropped.is_empty();
-        if is_unchanged
-            && self.committed.is_initialised
-            && (series.0.len(), progress.acknowledged) == (self.committed.series, self.committed.acknowledged)
-        {
+        let is_routine = self.committed.is_initialised
+            && series.0.len() == self.committed.series
+            && notes.is_empty()
+            && new_segments.is_empty()
+            && dropped.is_empty();
+        if is_routine && !is_stopping && self.extend_tail(&progress, &for_tail, &limits) {
             return Ok(());
         }
         let unsent = self.count_unsent(&dropped);
@@ -283,9 +271,11 @@ impl Writer {
         };
         self.write(&commit)?;
 
+        self.tail.follow(Some(progress.encode()));
         self.committed = Committed {
             is_initialised: true,
             end: progress.end,
+            tail_end: progress.end,
             series: series.0.len(),
             acknowledged: progress.acknowledged,
         };
@@ -306,6 +296,21 @@ impl Writer {
         Ok(())
     }
 
+    /// Returns whether the disk is up to date without a commit.
+    fn extend_tail(&mut self, progress: &Progress, records: &[u8], limits: &Limits) -> bool {
+        if records.is_empty() && progress.acknowledged == self.committed.acknowledged {
+            return true;
+        }
+        let mut entry = Vec::new();
+        codec::put_bytes(&mut entry, &progress.encode());
+        entry.extend(records);
+        let is_written = self.tail.append(&entry, limits.run_bytes());
+        if is_written {
+            (self.committed.tail_end, self.committed.acknowledged) = (progress.end, progress.acknowledged);
+        }
+        is_written
+    }
+
     /// Only segments expire, so slow data must not stay in the open run for ever.
     fn close_old_run(&mut self, log: &mut Log, age: Duration) {
         match self.open_since {
@@ -321,8 +326,8 @@ impl Writer {
 
     fn expired(&self, log: &Log, new_segments: &[Segment], age: Duration) -> Vec<SegmentInfo> {
         let limits = &log.limits;
-        // Room for the journal, for pages that wait to be reused, and for the gaps between pages.
-        let reserve = FILE_OVERHEAD + 6 * limits.run_bytes() as u64 + limits.max_size / 32;
+        // Room for the journal and the tail, for pages that wait to be reused, and for the gaps between pages.
+        let reserve = FILE_OVERHEAD + 7 * limits.run_bytes() as u64 + limits.max_size / 32;
         let squeezed = self.squeezed.filter(|&(_, until)| age < until).map_or(u64::MAX, |(size, _)| size);
         let budget = limits.max_size.saturating_sub(reserve).min(squeezed);
         let mut size: u64 =

@@ -54,6 +54,9 @@ pub const NUMBER_COLUMNS: &[&str] = &[
 const SYNONYMS: &[(&str, &str)] =
     &[("tag", "name"), ("tagname", "name"), ("datatype", "type"), ("units", "unit"), ("comment", "description")];
 
+/// Columns that are passed over. Any other could be a misspelt key, such as that of the scale.
+const OWN_NOTES: &[&str] = &["note", "notes", "remark", "remarks"];
+
 /// What the user has said about a file that does not say it itself.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hints {
@@ -136,8 +139,9 @@ fn own_rows(table: Table, hints: &Hints) -> Rows {
         let key = table::plain(heading);
         let synonym = SYNONYMS.iter().find(|(other, _)| *other == key).map(|(_, column)| column);
         let column = COLUMNS.iter().find(|column| table::plain(column) == key).or(synonym).copied();
-        if column.is_none() && !heading.is_empty() {
-            let problem = format!("unknown column {heading:?}; {}", crate::config::suggest(heading, COLUMNS));
+        if column.is_none() && !heading.is_empty() && !OWN_NOTES.contains(&key.as_str()) {
+            let advice = crate::config::suggest(heading, COLUMNS);
+            let problem = format!("unknown column {heading:?}; {advice} (head a column of your own with \"notes\")");
             result.problems.push((Some(table.header_line), problem));
         } else if column.is_some() && columns.contains(&column) {
             result.problems.push((Some(table.header_line), format!("the column {heading:?} is there twice")));

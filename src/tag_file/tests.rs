@@ -22,6 +22,7 @@ fn files_as_people_save_them_give_the_same_tags() {
         CLEAN.replace('\n', "\r").into_bytes(),
         utf_16(&format!("\u{FEFF}{}", CLEAN.replace(',', "\t"))),
         utf_16(CLEAN),
+        CLEAN.replace('\n', ",Remarks\n").into_bytes(),
         format!("sep=;\n{}", CLEAN.replace(',', ";").replace("0.25", "0,25")).into_bytes(),
         "Oven tags,,\n\n Unit ,SCALE,Data Type,Address,Tag Name,,\n,,,\n,,,=\"IR10.10\", Über\u{A0}\n# old\n°C, \"0.25\",u16,DM1,level\n".into(),
     ] {
@@ -46,6 +47,12 @@ fn a_code_page_is_never_guessed() {
             text
         );
     }
+}
+
+#[test]
+fn a_stray_byte_does_not_turn_utf_8_into_a_code_page() {
+    let bytes = [b"name,address,unit\na,DM1,\xEB ", "ôç\n".as_bytes()].concat();
+    assert!(imported(&bytes, Hints::for_config()).unwrap_err().contains("line 2 is not UTF-8"));
 }
 
 #[test]

@@ -14,7 +14,9 @@ def buildah(*arguments):
 
 
 def last_descendant(pid):
-    children = [int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()]
+    children = [
+        int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
+    ]
     return last_descendant(children[0]) if children else pid
 
 

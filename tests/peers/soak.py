@@ -53,7 +53,7 @@ class Outcome:
 
     @property
     def is_flat(self) -> bool:
-        # The history's buffer and cache take 3 MiB to fill; a stalled client holds a connection or two.
+        # The history's buffer and cache take 2 MiB to fill; a stalled client holds a connection or two.
         return self.memory_mib[1] - self.memory_mib[0] < 4 and self.open_files[1] - self.open_files[0] <= 3
 
     def __str__(self) -> str:

@@ -21,6 +21,15 @@ fn open(folder: &Path, limits: Limits) -> (Writer, Arc<History>) {
     (writer, history)
 }
 
+/// A copy of the open files is what a crash leaves.
+fn crash(folder: &Path) -> tempfile::TempDir {
+    let crashed = tempfile::tempdir().unwrap();
+    for file in std::fs::read_dir(folder).unwrap().flatten() {
+        std::fs::copy(file.path(), crashed.path().join(file.file_name())).unwrap();
+    }
+    crashed
+}
+
 fn register(history: &History, tags: &[&str]) -> Vec<SeriesId> {
     let (device, tags): (Arc<str>, Vec<Arc<str>>) = ("plc".into(), tags.iter().map(|&tag| tag.into()).collect());
     history.register([(&device, tags.iter().collect())].into_iter()).remove(0)
@@ -90,10 +99,10 @@ fn a_format_1_file_opens() {
 
 #[test]
 fn a_newer_file_is_refused_and_left_untouched_even_after_a_crash() {
-    let (folder, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let folder = tempfile::tempdir().unwrap();
     let (writer, history) = open(folder.path(), SMALL);
     history.store.read().as_ref().unwrap().set_version(store::FORMAT_VERSION + 1);
-    std::fs::copy(folder.path().join(FILE_NAME), crashed.path().join(FILE_NAME)).unwrap();
+    let crashed = crash(folder.path());
     drop(writer);
     for folder in [folder.path(), crashed.path()] {
         let before = std::fs::read(folder.join(FILE_NAME)).unwrap();
@@ -114,6 +123,8 @@ fn damage_anywhere_is_reported_and_gives_no_wrong_sample() {
     let original = tempfile::tempdir().unwrap();
     let (mut writer, history) = open(original.path(), SMALL);
     fill(&mut writer, 0..60);
+    history.log.lock().stopping = true;
+    writer.flush(Duration::from_secs(60), START);
     let probes = [0, 300, 600, 999].map(|tag| FIRST_TAG_SERIES + tag);
     let expected = probes.map(|series| all_of(&history, series));
     drop(writer);
@@ -226,9 +237,44 @@ fn nothing_new_means_no_write() {
     let folder = tempfile::tempdir().unwrap();
     let (mut writer, _) = open(folder.path(), Limits::default());
     fill(&mut writer, 0..5);
-    let before = std::fs::read(folder.path().join(FILE_NAME)).unwrap();
+    let files = || [FILE_NAME, tail::FILE_NAME].map(|name| std::fs::read(folder.path().join(name)).unwrap());
+    let before = files();
     (5..100).for_each(|second| writer.flush(Duration::from_secs(second), START));
+    assert!(files() == before);
+}
+
+#[test]
+fn routine_flushes_go_to_the_tail_and_a_cut_one_loses_only_its_end() {
+    let folder = tempfile::tempdir().unwrap();
+    let (mut writer, history) = open(folder.path(), SMALL);
+    let before = std::fs::read(folder.path().join(FILE_NAME)).unwrap();
+    let mut lengths = Vec::new();
+    for second in 0..3 {
+        append(&history, second, &[(FIRST_TAG_SERIES, Ok(Value::Int(second)))]);
+        writer.flush(Duration::ZERO, START);
+        lengths.push(folder.path().join(tail::FILE_NAME).metadata().unwrap().len() as usize);
+    }
     assert!(std::fs::read(folder.path().join(FILE_NAME)).unwrap() == before);
+    let whole = std::fs::read(folder.path().join(tail::FILE_NAME)).unwrap();
+    for cut in 0..=whole.len() {
+        let crashed = crash(folder.path());
+        std::fs::write(crashed.path().join(tail::FILE_NAME), &whole[..cut]).unwrap();
+        // The second time, the tail is that of an older commit.
+        for _ in 0..2 {
+            let (_writer, history) = open(crashed.path(), SMALL);
+            assert_eq!(all_of(&history, FIRST_TAG_SERIES).len(), lengths.partition_point(|&end| end <= cut));
+        }
+    }
+}
+
+#[test]
+fn a_format_1_tail_opens() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join(FILE_NAME), include_bytes!("format-1.redb")).unwrap();
+    std::fs::write(folder.path().join(tail::FILE_NAME), include_bytes!("format-1.tail")).unwrap();
+    let (_writer, history) = open(folder.path(), SMALL);
+    let last = Sample { time: Timestamp(START.0 + 2000), reading: Ok(Value::Int(77)) };
+    assert_eq!((all_of(&history, FIRST_TAG_SERIES).pop(), history.acknowledged()), (Some(last), 2));
 }
 
 proptest! {

@@ -72,9 +72,7 @@ async fn the_log_behaves_like_a_list() {
                 }
                 91..98 => check_query(&history, &records[start..], &mut random, clock),
                 _ => {
-                    // A copy of the open file is what a crash leaves.
-                    let crashed = tempfile::tempdir().unwrap();
-                    std::fs::copy(folder.path().join(FILE_NAME), crashed.path().join(FILE_NAME)).unwrap();
+                    let crashed = crash(folder.path());
                     drop(writer);
                     folder = crashed;
                     writer = Writer::open(folder.path(), SMALL, START).unwrap();

@@ -70,6 +70,8 @@ impl Link {
         let mut garbled = false;
         // A reply to TS equals the request, so an adapter's echo has to be counted out.
         let mut copies_seen: Vec<(Vec<u8>, u8)> = Vec::new();
+        // Each test that fails without an echo ends the belief in one, since the adapter may have been replaced.
+        let was_echoing = std::mem::take(&mut self.echoes);
         for _ in 0..tries {
             self.last_token = self.last_token.wrapping_add(1);
             let token = format!("{:04X}", self.last_token);
@@ -92,7 +94,8 @@ impl Link {
                 };
                 if let Some((_, copies)) = copies_seen.iter_mut().find(|(token, _)| *token == reply.text) {
                     *copies += 1;
-                    if *copies > u8::from(self.echoes) {
+                    if *copies > u8::from(self.echoes || was_echoing) {
+                        self.echoes |= was_echoing;
                         self.step(unit).regain(b"");
                         return Ok(());
                     }
@@ -156,7 +159,8 @@ impl Link {
         match Frame::find(&line) {
             _ if line.is_empty() => {}
             _ if is_copy_of(sent) || is_copy_of(frame::RESET_ALL) => self.echoes = true,
-            Some(frame) if frame.header == *b"XZ" => self.echoes = true,
+            // With an end code, it is a station's answer to a damaged XZ.
+            Some(frame) if frame.header == *b"XZ" && frame.text.is_empty() => self.echoes = true,
             Some(frame) if frame.is_unasked() => {}
             Some(frame) if frame.unit == unit => return Some(Input::Frame(frame)),
             Some(frame) => {

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Rig, numbered, wait};
+use super::{ADDRESS, Rig, numbered, wait};
 use crate::plant::WriteFailure;
+use crate::sim::Simulator;
 use crate::tag::Value;
+use crate::testing;
 
 const EXCHANGES: u64 = 100_000;
 const EVERY_FAULT: &str = "fault drop=0.01,damage=0.02,cut=0.01,double=0.03,unasked=0.01,noise=0.01,late=0.01,drip=0.005,\
@@ -138,4 +140,25 @@ async fn an_echoing_adapter_does_not_make_an_absent_plc_look_present() {
     let rig = Rig::new("cpm2a", "fault echo;silent on", "", "").await;
     wait(3000).await;
     assert_eq!(rig.device().status().counters.connects, 0);
+}
+
+/// On a serial port, which unlike a connection is not opened anew when nobody answers.
+#[tokio::test(start_paused = true)]
+async fn no_belief_about_the_line_outlives_the_fault_that_gave_it() {
+    for model in ["cpm2a", "fx2n"] {
+        for fault in ["damage=0.9", "echo", "echo,damage=0.5", "noise=0.5,cut=0.3,double=0.3,unasked=0.3"] {
+            let (plc, timeout) = (Simulator::new(model, &[], 1).unwrap(), Duration::from_secs(1));
+            testing::plug_in(ADDRESS, Some(&plc));
+            let mut wire = crate::transport::Wire::new(testing::open_simulated(ADDRESS).unwrap(), None, None);
+            let mut session = crate::driver::new_session([&testing::device(model, "").driver]);
+            let mut greeting = Ok(());
+            for (faults, times) in [(fault, 300), ("none", 2)] {
+                plc.command(&format!("fault {faults}")).unwrap();
+                for _ in 0..times {
+                    greeting = session.greet(&mut wire, 0, timeout, false).await;
+                }
+            }
+            assert_eq!(greeting, Ok(()), "{model} after {fault}");
+        }
+    }
 }

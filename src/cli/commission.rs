@@ -129,13 +129,20 @@ impl Read {
     pub async fn run(self) -> anyhow::Result<()> {
         let config = self.device.config(&self.addresses, "ro")?;
         let mut visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
+        let mut problems = Vec::new();
         for tag in &config.tags {
-            match visit.read(tag).await.map_err(|problem| anyhow!(problem))? {
-                Value::Text(text) => print(&format!("{}\n", text.replace(char::is_control, "\u{FFFD}")))?,
-                value => print(&format!("{value}\n"))?,
+            match visit.read(tag).await {
+                Ok(Value::Text(text)) => print(&format!("{}\n", text.replace(char::is_control, "\u{FFFD}")))?,
+                Ok(value) => print(&format!("{value}\n"))?,
+                Err(problem) => {
+                    // An empty line keeps the later values in their places.
+                    print(if config.tags.len() > 1 { "\n" } else { "" })?;
+                    problems.push(problem);
+                }
             }
         }
-        Ok(())
+        problems.dedup();
+        if problems.is_empty() { Ok(()) } else { Err(anyhow!(problems.join("\n"))) }
     }
 }
 
@@ -160,6 +167,8 @@ impl Write {
             "1" | "on" | "true" if data_type == Scalar::Bool.into() => Ok(Value::Bool(true)),
             "0" | "off" | "false" if data_type == Scalar::Bool.into() => Ok(Value::Bool(false)),
             _ if tag.value_kind() == ValueKind::Text && data_type.count.is_none() => Ok(Value::text(&self.value)),
+            // JSON has no leading zeros, and BCD is often written with them.
+            digits if digits.parse::<i64>().is_ok() => Ok(Value::Int(digits.parse()?)),
             _ => serde_json::from_str(&self.value).map_or(Ok(Value::text(&self.value)), |json| Value::from_json(&json)),
         };
         let payload = value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;

@@ -78,7 +78,10 @@ impl DeviceConfig {
         match fault {
             Fault::Link(_) | Fault::Damaged(_) => format!("{}: {fault}", self.endpoint),
             Fault::Silent { garbled: true } => {
-                format!("{fault} from {who} on {}{settings}; check the baud rate and parity", self.endpoint)
+                format!(
+                    "{fault} from {who} on {}{settings}; check the baud rate and parity, and raise `timeout` on a slow link",
+                    self.endpoint
+                )
             }
             _ => format!("{fault} from {who} on {}{settings}; {advice}", self.endpoint),
         }
@@ -230,6 +233,13 @@ fn check_against_others(section: &Section<'_>, device: &DeviceConfig, others: &[
     for other in others {
         let shares_line = other.line_key() == key;
         let name = &other.name;
+        if let (Endpoint::Serial(own), Endpoint::Serial(taken), false) =
+            (&device.endpoint, &other.endpoint, shares_line)
+            && std::fs::canonicalize(own).is_ok_and(|own| std::fs::canonicalize(taken).is_ok_and(|taken| own == taken))
+        {
+            section
+                .warn("connect", format!("is the port of {name} under another name, and only one of them can open it"));
+        }
         // On one line, one id for several stations means the same thing: the line.
         if !shares_line && device.relay_id.is_some() && device.relay_id == other.relay_id {
             section.error("relay_id", format!("{name} has this id already"));

@@ -211,7 +211,7 @@ impl<'a> Section<'a> {
             found
                 .as_mut()
                 .and_then(Iterator::next)
-                .ok_or(format!("{text:?} is no address to listen on; write it like \"0.0.0.0:4840\""))
+                .ok_or(format!("{text:?} is no address to listen on; write \"127.0.0.1:PORT\" for this machine alone, or \"0.0.0.0:PORT\" for all"))
         })
     }
 

@@ -133,6 +133,7 @@ pub fn split_record(record: &[u8]) -> Option<(Timestamp, Vec<Part<'_>>)> {
     let (time, mut parts) = (Timestamp(cursor.signed()?), Vec::new());
     while !cursor.is_empty() {
         let group = cursor.varint().filter(|&group| group < u64::from(u32::MAX / GROUP_SIZE))? as u32;
+        parts.last().is_none_or(|last: &Part<'_>| last.group < group).then_some(())?;
         parts.push(Part { group, entries: cursor.bytes()? });
     }
     Some((time, parts))

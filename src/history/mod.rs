@@ -95,6 +95,10 @@ pub struct SeriesName {
 pub struct SeriesNames(Arc<Vec<SeriesName>>);
 
 impl SeriesNames {
+    pub fn iter(&self) -> std::slice::Iter<'_, SeriesName> {
+        self.0.iter()
+    }
+
     pub fn get(&self, series: SeriesId) -> Option<&SeriesName> {
         self.0.get(series.checked_sub(FIRST_TAG_SERIES)? as usize)
     }

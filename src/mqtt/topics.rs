@@ -1,6 +1,6 @@
 //! The JSON formats: a topic for each tag, or a batch for each scan.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde_json::json;
@@ -16,6 +16,16 @@ use crate::tag::{Reading, Value, ValueError};
 
 const RESTORED_AT_ONCE: u32 = 1000;
 
+const RETAINED_NOTE: &str = "mqtt-retained";
+
+/// What we have left retained on the broker. It is stored, so that a later config can take it back.
+#[derive(Default, serde::Serialize, serde::Deserialize)]
+struct Retained {
+    prefix: String,
+    devices: BTreeSet<Arc<str>>,
+    has_tags: bool,
+}
+
 pub struct Topics {
     config: Arc<MqttConfig>,
     plant: Arc<Plant>,
@@ -24,6 +34,9 @@ pub struct Topics {
     states: HashMap<Arc<str>, String>,
     /// Devices, and the tag to go on from, whose current values the broker may have lost.
     to_restore: Vec<(Arc<Device>, u32)>,
+    /// While values of the format `tags` are left over: the next series to clear.
+    to_clear: Option<usize>,
+    is_note_due: bool,
 }
 
 /// The message for an event record, if it is one.
@@ -50,7 +63,26 @@ impl Topics {
             .filter(|_| config.format == MqttFormat::Tags)
             .map(|device| (device.clone(), 0))
             .collect();
-        Self { config, plant, has_greeted: false, states: HashMap::new(), to_restore }
+        let note = plant.history.note(RETAINED_NOTE).and_then(|note| serde_json::from_slice::<Retained>(&note).ok());
+        // Another prefix may be another gateway's by now; its `status` says offline otherwise.
+        let old = note.filter(|old| old.prefix == config.prefix).unwrap_or_default();
+        let states = old.devices.into_iter().map(|name| (name, String::new())).collect();
+        let to_clear = (old.has_tags && config.format != MqttFormat::Tags).then_some(0);
+        Self { config, plant, has_greeted: false, states, to_restore, to_clear, is_note_due: true }
+    }
+
+    fn clear_old_values(&mut self, out: &mut Outbox, first: usize) {
+        let names = self.plant.history.series_names();
+        let some = names.iter().skip(first).take(RESTORED_AT_ONCE as usize);
+        some.for_each(|name| out.push(self.retained(&format!("tags/{}/{}", name.device, name.tag), "")));
+        self.to_clear = Some(first + RESTORED_AT_ONCE as usize).filter(|&next| next < names.iter().len());
+    }
+
+    fn note_retained(&self) {
+        let devices = self.states.keys().cloned().collect();
+        let retained =
+            Retained { prefix: self.config.prefix.clone(), devices, has_tags: self.config.format == MqttFormat::Tags };
+        self.plant.history.set_note(RETAINED_NOTE, serde_json::to_vec(&retained).unwrap_or_default());
     }
 
     fn retained(&self, suffix: &str, payload: impl Into<Vec<u8>>) -> Message {
@@ -132,6 +164,13 @@ impl Format for Topics {
         if !std::mem::replace(&mut self.has_greeted, true) {
             out.push_urgent(Outgoing::Message(self.retained("status", "online"), false));
         }
+        if let Some(first) = self.to_clear {
+            self.clear_old_values(out, first);
+            return Readiness::Busy;
+        }
+        if std::mem::take(&mut self.is_note_due) {
+            self.note_retained();
+        }
         let Some((old, first)) = self.to_restore.pop() else { return Readiness::Ready };
         // After a reload, only the device's successor has current values.
         let Some(device) = self.plant.catalog().get(old.name()).cloned() else { return Readiness::Busy };
@@ -166,6 +205,7 @@ impl Format for Topics {
                 changed.push((name.clone(), state));
             }
         }
+        self.is_note_due |= !changed.is_empty();
         for (name, state) in changed {
             out.push_urgent(Outgoing::Message(self.retained(&format!("devices/{name}"), state), false));
         }

@@ -166,7 +166,8 @@ impl Tag {
         if !matches!(self.format.data_type.scalar, Scalar::F32 | Scalar::F64) {
             raw = raw.round();
             // Rounding must not carry the value past a limit.
-            self.check_limits(scaling.apply(raw), scaling.scale.abs() * 1e-6)?;
+            self.check_limits(scaling.apply(raw), scaling.scale.abs() * 1e-6)
+                .map_err(|error| ValueError::Range(format!("the PLC can only hold {number} rounded, and {error}")))?;
         }
         Ok(Value::F64(raw))
     }
@@ -186,9 +187,20 @@ impl Tag {
     /// Whether `new` differs enough from the last reported reading to be reported.
     pub fn is_news(&self, reported: &Reading, new: &Reading) -> bool {
         match (reported, new, self.details.deadband) {
-            (Ok(reported), Ok(new), Some(deadband)) => reported.differs_by_more_than(new, deadband),
+            (Ok(reported), Ok(new), Some(deadband)) => {
+                reported.differs_by_more_than(new, deadband) || self.alarm_zones(reported) != self.alarm_zones(new)
+            }
             _ => reported != new,
         }
+    }
+
+    /// For each limit, whether the value is beyond it and whether it is clear of it. No deadband may hide a change here.
+    fn alarm_zones(&self, value: &Value) -> Option<[Option<(bool, bool)>; 4]> {
+        let rule = self.details.alarm.as_ref()?;
+        let number = value.as_level()?;
+        let limits = [(rule.low_low, -1.0), (rule.low, -1.0), (rule.high, 1.0), (rule.high_high, 1.0)];
+        let zone = |excess: f64| (excess > 0.0, excess <= -rule.hysteresis);
+        Some(limits.map(|(limit, sign)| limit.map(|limit| zone(sign * (number - limit)))))
     }
 }
 

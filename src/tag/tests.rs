@@ -168,3 +168,12 @@ proptest! {
 fn a_real_meets_alarm_limits_and_trends_as_it_is_shown() {
     assert_eq!(Value::F32(40.2).as_level(), Some(40.2));
 }
+
+#[test]
+fn a_deadband_hides_neither_the_raising_nor_the_clearing_of_an_alarm() {
+    let keys = "tags.t = { address = \"D0\", deadband = 10, alarm = { low = 0, high = 100, hysteresis = 2 } }";
+    let device = crate::testing::device("cp1h", keys);
+    let is_news = |(old, new)| device.tags[0].is_news(&Ok(Value::Int(old)), &Ok(Value::Int(new)));
+    assert!([(95, 103), (106, 97), (99, 98), (3, -1), (-1, 2)].into_iter().all(is_news));
+    assert!(![(90, 97), (101, 109), (99, 100)].into_iter().any(is_news));
+}

@@ -158,6 +158,8 @@ fn split(text: &str, delimiter: u8, max_rows: usize) -> Result<Cells, String> {
 
 /// Takes off stray spaces, and the marks by which people and programs keep a cell from being taken for a number or formula.
 fn tidy(cell: &str) -> String {
+    // Fixed-width exports pad with NUL.
+    let cell = cell.replace('\0', "");
     let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}');
     let trimmed = cell.trim_matches(is_blank);
     // After a space, the CSV reader does not see a quote as one.

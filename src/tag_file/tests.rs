@@ -139,3 +139,10 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn kepware_strings_of_omron_and_padding_with_nul() {
+    let export = "Tag Name,Address,Data Type,Client Access\nh\0,D00200.010H,String,RO\nl,D00200.004L,String,RO\n";
+    let tags = "name,address,type,access,byte_order\nh,D00200,string[10],ro,\nl,D00200,string[4],ro,badc\n";
+    assert_eq!(as_csv(export), (tags.into(), Vec::new()));
+}

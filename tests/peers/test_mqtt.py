@@ -240,3 +240,15 @@ def test_gateways_share_a_broker(rig):
     assert subscriber.command("plc/fixed", "5", prefix="plcgate/south") == {"ok": True}
     assert [plc.get("MW2") for plc in plcs.values()] == [0, 5]
     assert [gateway.process.log.count("mqtt: connected") for gateway in gateways] == [1, 1]
+
+
+def test_nothing_retained_outlives_its_device_or_its_format(rig):
+    plc, broker = Simulator(rig, "s7-1200"), Broker(rig)
+    subscriber, kept = Subscriber(rig, broker.port), plc.device("plc", COUNTER)
+    gateway = Gateway(rig, broker.section() + kept + plc.device("gone", COUNTER))
+    until(lambda: subscriber.last("devices/gone") == {"state": "online"} and subscriber.last("tags/plc/n"))
+    time.sleep(2)
+    gateway.process.stop(signal.SIGKILL)
+    gateway.path.write_text(gateway.head + broker.section('format = "batch"') + kept)
+    gateway.start()
+    until(lambda: [subscriber.last(topic) for topic in ("devices/gone", "tags/gone/n", "tags/plc/n")] == [""] * 3)

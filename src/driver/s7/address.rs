@@ -50,6 +50,7 @@ struct Spelling<'a> {
 
 impl Cpu {
     pub(in crate::driver) fn locate(&self, address: &str, declared: Option<DataType>) -> Result<Located, String> {
+        let is_pointer = address.starts_with("P#");
         let address = address.strip_prefix("P#").unwrap_or(address).trim_start_matches('%');
         let (address, declared) = split_type_suffix(address, declared)?;
         let (address, bracket_count) = match address.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
@@ -78,6 +79,11 @@ impl Cpu {
 
         let write = if spelling.code == PERIPHERY || self.profile.is_read_only(spelling.area_name, &numbers) {
             WriteMethod::Never("this memory is read-only")
+        } else if !is_pointer && is_wider_than_address(&spelling, address, data_type) {
+            WriteMethod::Never(
+                "the type is wider than the address, so a write would change what follows it; if that is meant, \
+                 give the address the type's width, as in MB10, MW10 or DB1.DBD4",
+            )
         } else if data_type.scalar.is_string() && memory == Memory::Bytes {
             WriteMethod::AfterReading
         } else {
@@ -87,6 +93,16 @@ impl Cpu {
         let span = Span { area, offset: number * bytes_each, len: format.size() };
         Ok(Located { place: Place { span, write }, format, caution: None })
     }
+}
+
+/// Other drivers spell a REAL `DB1.DBW4`, and so does a slip of the hand. Longer types have no letter of their own.
+fn is_wider_than_address(spelling: &Spelling, address: &str, data_type: DataType) -> bool {
+    let width = match spelling.letters {
+        Letters::Width(width) => width,
+        Letters::Bit if address.contains('X') || spelling.area_name != "DB" && spelling.numbers.contains('.') => 0,
+        _ => return false,
+    };
+    data_type.scalar.is_number() && data_type.count.is_none() && (width + 1..=4).contains(&data_type.scalar.width())
 }
 
 /// `DB4.DBW18:INT[3]` carries its type.

@@ -53,6 +53,15 @@ fn convert_type(source: &Row, row: &mut Row) -> Result<(), String> {
         _ => return Err(format!("the data type {name:?} is not known")),
     };
     let address = source.get("address").unwrap_or_default();
+    // Omron: `D200.010H` is a string of 10 bytes, the high byte of each word first; with L, the low one.
+    if let Some((start, rest)) = address.rsplit_once('.').filter(|_| element == "string")
+        && let Some(Ok(len)) = rest.strip_suffix(['H', 'L']).map(str::parse::<u16>)
+    {
+        row.set("type", format!("string[{len}]"));
+        row.set("byte_order", if rest.ends_with('L') { "badc" } else { "" });
+        row.set("address", start);
+        return Ok(());
+    }
     let Some((start, dimensions)) = address.split_once('[').filter(|_| !element.is_empty()) else {
         row.set("type", element);
         return if name.ends_with(" array") {

@@ -33,6 +33,7 @@ def test_a_counter_has_no_gap_across_a_dark_link_a_broker_restart_and_a_kill(rig
     def catch_up():
         count = plc.get("MW0") + 3
         until(lambda: (subscriber.last("tags/plc/n").get("value") or 0) > count, seconds=40)
+        until(lambda: gateway.get("status")["history"]["backlog"] < 3)
 
     catch_up()
     link.is_dark = True

@@ -62,17 +62,19 @@ def flash_wear(rig: Rig) -> Iterator[Row]:
 def backlog(rig: Rig) -> Iterator[Row]:
     plc = ChangingS7(rig, TAGS)
     device = plc.device("plc", adjacent_ints(rig, TAGS))
-    for form in ("tags", "batch"):
-        broker, plc.is_changing = Broker(rig), True
-        gateway = start_gateway(rig, broker.section(f'format = "{form}"', free_port()) + device, form)
+    # 20 is Mosquitto's default.
+    for form, window in (("tags", 20), ("tags", 1000), ("batch", 20)):
+        broker, plc.is_changing = Broker(rig, f"max_inflight_messages {window}"), True
+        gateway = start_gateway(rig, broker.section(f'format = "{form}"', free_port()) + device, f"{form}{window}")
         time.sleep(10)
         plc.is_changing = False
         time.sleep(1)
-        sink, mib = Sink(rig, broker.port, f"plcgate/{form}/{form}/#"), peak_mib(gateway.process)
-        started = time.monotonic()
+        sink, mib = Sink(rig, broker.port, f"plcgate/+/{form}/#"), peak_mib(gateway.process)
+        started, cpu = time.monotonic(), gateway.process.cpu_seconds()
         gateway.reload(broker.section(f'format = "{form}"') + device)
         until(lambda: usage(gateway, "backlog") == 0, 120, pause=0.05)
         took, after = time.monotonic() - started, peak_mib(gateway.process)
+        ours, theirs = (gateway.process.cpu_seconds() - cpu) / took, broker.process.cpu_seconds() / took
         until(lambda: sink.chunks[-1][0] < time.monotonic() - 1)
         received = defaultdict(list)
         for _, topic, payload in sink.messages():
@@ -83,9 +85,9 @@ def backlog(rig: Rig) -> Iterator[Row]:
         count = sum(map(len, received.values()))
         gateway.process.stop()
         yield Row(
-            f"A backlog of {count / 1e6:.1f} million values, `{form}`, QoS 1",
-            f"{count / took:,.0f} values/s, {after:.0f} MiB",
-            f"before it: {mib:.0f} MiB",
+            f"A backlog of {count / 1e6:.1f} million values, `{form}`, QoS 1, {window:,} in flight",
+            f"{count / took:,.0f} values/s, {ours:.0%} of a core, {after:.0f} MiB",
+            f"before it: {mib:.0f} MiB; Mosquitto: {theirs:.0%} of a core",
             "50,000 values/s",
             count / took >= 50_000,
         )

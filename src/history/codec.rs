@@ -83,6 +83,12 @@ impl<'a> Cursor<'a> {
         self.take(len.try_into().ok()?)
     }
 
+    /// Groups are always stored in rising order.
+    pub fn group_after(&mut self, previous: Option<u32>) -> Option<u32> {
+        let group = self.varint()?.try_into().ok();
+        group.filter(|&group| group < u32::MAX / GROUP_SIZE && previous < Some(group))
+    }
+
     pub fn text(&mut self) -> Option<&'a str> {
         std::str::from_utf8(self.bytes()?).ok()
     }
@@ -132,8 +138,7 @@ pub fn split_record(record: &[u8]) -> Option<(Timestamp, Vec<Part<'_>>)> {
     let mut cursor = Cursor(record);
     let (time, mut parts) = (Timestamp(cursor.signed()?), Vec::new());
     while !cursor.is_empty() {
-        let group = cursor.varint().filter(|&group| group < u64::from(u32::MAX / GROUP_SIZE))? as u32;
-        parts.last().is_none_or(|last: &Part<'_>| last.group < group).then_some(())?;
+        let group = cursor.group_after(parts.last().map(|last: &Part<'_>| last.group))?;
         parts.push(Part { group, entries: cursor.bytes()? });
     }
     Some((time, parts))

@@ -87,10 +87,11 @@ pub fn parse_header(first: Position, header: &[u8]) -> Option<(SegmentInfo, Vec<
     let times = (Timestamp(cursor.signed()?), Timestamp(cursor.signed()?));
     let (mut streams, mut body_len) = (Vec::new(), 0usize);
     while !cursor.is_empty() {
-        let (group, len, checksum) = (cursor.varint()?, cursor.varint()?, cursor.varint()?);
+        let group = cursor.group_after(streams.last().map(|last: &Stream| last.group))?;
+        let (len, checksum) = (cursor.varint()?, cursor.varint()?);
         let range = body_len..body_len.checked_add(u32::try_from(len).ok()? as usize)?;
         body_len = range.end;
-        streams.push(Stream { group: group.try_into().ok()?, range, checksum: checksum.try_into().ok()? });
+        streams.push(Stream { group, range, checksum: checksum.try_into().ok()? });
     }
     let (end, disk_bytes) = (first.checked_add(records)?, super::store::disk_bytes(header.len(), body_len));
     Some((SegmentInfo { first, end, times, samples, closed_at, body_len, disk_bytes, is_damaged: false }, streams))

@@ -288,10 +288,11 @@ def test_a_reload_keeps_lines_clients_transfers_and_the_backlog(rig):
 
     count = steady.get("MW0")
     until(lambda: recorder.last("steady.n")[0] > count)
-    assert (gateway.device("steady")["counters"]["connects"], len(gateway.get("history/oven/setpoint")["samples"])) == (
-        1,
-        1,
-    )
+    # Counters are published once a second.
+    scans = gateway.device("steady")["counters"]["scans"]
+    until(lambda: gateway.device("steady")["counters"]["scans"] > scans)
+    assert gateway.device("steady")["counters"]["connects"] == 1
+    assert len(gateway.get("history/oven/setpoint")["samples"]) == 1
     gateway.process.popen.send_signal(signal.SIGSTOP)
     broker.start()
     subscriber = Subscriber(rig, broker.port)

@@ -7,43 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::tag::Value;
+use crate::tag::{Level, Observation, Value};
 use crate::time::Timestamp;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Level {
-    LowLow,
-    Low,
-    High,
-    HighHigh,
-    #[serde(rename = "boolean")]
-    Bit,
-    Offline,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Observation {
-    Beyond,
-    Normal,
-    /// Within the hysteresis, or of bad quality: this neither raises nor clears.
-    Unknown,
-}
-
-impl Level {
-    pub fn judge(self, number: f64, limit: f64, hysteresis: f64) -> Observation {
-        let excess = match self {
-            Self::LowLow | Self::Low => limit - number,
-            Self::High | Self::HighHigh => number - limit,
-            _ => return if number == limit { Observation::Beyond } else { Observation::Normal },
-        };
-        match excess {
-            _ if excess > 0.0 => Observation::Beyond,
-            _ if excess <= -hysteresis => Observation::Normal,
-            _ => Observation::Unknown,
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct AlarmId {

@@ -9,10 +9,10 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::Instant;
 
 use crate::plant::{Catalog, Device, Event, EventKind, Plant, State};
-use crate::tag::{AlarmRule, Reading, Value};
-use board::{Board, Observation, Transition};
+use crate::tag::{Level, Observation, Reading, Value};
+use board::{Board, Transition};
 
-pub use board::{Alarm, AlarmId, Level};
+pub use board::{Alarm, AlarmId};
 
 const NOTE: &str = "alarms";
 
@@ -75,7 +75,7 @@ impl Alarms {
                     None => device.config.offline_alarm.is_some(),
                     Some(name) => {
                         let rule = device.find(name).and_then(|index| device.tag(index).details.alarm.as_ref());
-                        rule.is_some_and(|rule| levels(rule).any(|(level, _)| level == id.level))
+                        rule.is_some_and(|rule| rule.levels().any(|(level, _)| level == id.level))
                     }
                 })
             });
@@ -120,20 +120,11 @@ impl Alarms {
     }
 }
 
-/// Each level of a rule with its limit; a bit's is 0 or 1.
-fn levels(rule: &AlarmRule) -> impl Iterator<Item = (Level, f64)> {
-    let limits = [rule.low_low, rule.low, rule.high, rule.high_high, rule.when.map(f64::from)];
-    [Level::LowLow, Level::Low, Level::High, Level::HighHigh, Level::Bit]
-        .into_iter()
-        .zip(limits)
-        .filter_map(|(level, limit)| Some((level, limit?)))
-}
-
 fn observe_tag(board: &mut Board, device: &Device, index: u32, reading: &Reading) {
     let tag = device.tag(index);
     let Some(rule) = &tag.details.alarm else { return };
     let number = reading.as_ref().ok().and_then(Value::as_level);
-    for (level, limit) in levels(rule) {
+    for (level, limit) in rule.levels() {
         let id = AlarmId { device: device.name().clone(), tag: Some(tag.name.clone()), level };
         let observation = number.map_or(Observation::Unknown, |number| level.judge(number, limit, rule.hysteresis));
         board.observe(id, observation, rule.delay, Instant::now(), reading.as_ref().ok(), || {

@@ -1,5 +1,6 @@
 //! Tags: their types, values and quality, and how a value lies in PLC memory.
 
+mod alarm_rule;
 mod calendar;
 mod data_type;
 mod format;
@@ -13,6 +14,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use alarm_rule::{AlarmRule, Level, Observation};
 pub use data_type::{DataType, Scalar, ValueKind};
 pub use format::{ByteOrder, Format, Memory, Payload};
 pub use name::{check_device_name, check_name, check_tag_name};
@@ -43,20 +45,6 @@ pub struct Details {
     pub description: Option<String>,
     pub hidden_from_history: bool,
     pub alarm: Option<AlarmRule>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct AlarmRule {
-    pub low_low: Option<f64>,
-    pub low: Option<f64>,
-    pub high: Option<f64>,
-    pub high_high: Option<f64>,
-    /// The state in which a bit is in alarm.
-    pub when: Option<bool>,
-    pub hysteresis: f64,
-    pub delay: Duration,
-    pub severity: Option<u16>,
-    pub message: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -188,19 +176,11 @@ impl Tag {
     pub fn is_news(&self, reported: &Reading, new: &Reading) -> bool {
         match (reported, new, self.details.deadband) {
             (Ok(reported), Ok(new), Some(deadband)) => {
-                reported.differs_by_more_than(new, deadband) || self.alarm_zones(reported) != self.alarm_zones(new)
+                reported.differs_by_more_than(new, deadband)
+                    || self.details.alarm.as_ref().is_some_and(|rule| rule.tells_apart(reported, new))
             }
             _ => reported != new,
         }
-    }
-
-    /// For each limit, whether the value is beyond it and whether it is clear of it. No deadband may hide a change here.
-    fn alarm_zones(&self, value: &Value) -> Option<[Option<(bool, bool)>; 4]> {
-        let rule = self.details.alarm.as_ref()?;
-        let number = value.as_level()?;
-        let limits = [(rule.low_low, -1.0), (rule.low, -1.0), (rule.high, 1.0), (rule.high_high, 1.0)];
-        let zone = |excess: f64| (excess > 0.0, excess <= -rule.hysteresis);
-        Some(limits.map(|(limit, sign)| limit.map(|limit| zone(sign * (number - limit)))))
     }
 }
 

@@ -1,8 +1,10 @@
 //! How far the log has come, as commits and the tail record it.
 
+use std::time::Duration;
+
 use super::codec::{self, Cursor};
 use super::run::Run;
-use super::{Position, tail};
+use super::{Log, Position, tail};
 use crate::time::Timestamp;
 
 /// What every commit records.
@@ -16,6 +18,10 @@ pub struct Progress {
 }
 
 impl Progress {
+    pub fn of(log: &Log, age: Duration, wall_clock: Timestamp) -> Self {
+        Self { end: log.open.end(), acknowledged: log.acknowledged, age: age.as_millis() as u64, wall_clock }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         for number in [self.end, self.acknowledged.map_or(0, |position| position + 1), self.age] {

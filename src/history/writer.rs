@@ -224,15 +224,15 @@ impl Writer {
     fn commit(&mut self, age: Duration, now: Timestamp) -> Result<(), StoreError> {
         self.open_store()?;
         let history = self.history.clone();
-        let mut log = history.log.lock();
-        self.close_old_run(&mut log, age);
+        self.close_old_run(&mut history.log.lock(), age);
+        if self.extend_tail(age, now) {
+            return Ok(());
+        }
+        let log = history.log.lock();
         let (closed, series, limits) = (log.closed.clone(), log.series.clone(), log.limits);
         let (journal_start, row_start) = (log.open.first, self.committed.end.max(log.open.first));
         let journal_row =
             Some((row_start, log.open.bytes_from(row_start).to_vec())).filter(|(_, bytes)| !bytes.is_empty());
-        let for_tail = log.open.bytes_from(self.committed.tail_end).to_vec();
-        // A stopped gateway leaves everything in the one file.
-        let is_stopping = log.stopping;
         let is_wanted = |name: &String| !self.committed.is_initialised || log.changed_notes.contains(name);
         let mut notes: Vec<_> = log
             .notes
@@ -240,25 +240,12 @@ impl Writer {
             .filter(|(name, _)| is_wanted(name))
             .map(|(name, note)| (name.clone(), note.clone()))
             .collect();
-        let progress = Progress {
-            end: log.open.end(),
-            acknowledged: log.acknowledged,
-            age: age.as_millis() as u64,
-            wall_clock: now,
-        };
+        let progress = Progress::of(&log, age, now);
         drop(log);
 
         let closed_at = |run: &Run| if run.first < self.recovered.0 { self.recovered.1 } else { progress.age };
         let new_segments: Vec<_> = closed.iter().map(|run| Segment::of(run, closed_at(run))).collect();
         let dropped = self.expired(&history.log.lock(), &new_segments, age);
-        let is_routine = self.committed.is_initialised
-            && series.0.len() == self.committed.series
-            && notes.is_empty()
-            && new_segments.is_empty()
-            && dropped.is_empty();
-        if is_routine && !is_stopping && self.extend_tail(&progress, &for_tail, &limits) {
-            return Ok(());
-        }
         let unsent = self.count_unsent(&dropped);
         notes.push((PROGRESS_NOTE.into(), progress.encode()));
         let commit = Commit {
@@ -297,14 +284,27 @@ impl Writer {
     }
 
     /// Returns whether the disk is up to date without a commit.
-    fn extend_tail(&mut self, progress: &Progress, records: &[u8], limits: &Limits) -> bool {
+    fn extend_tail(&mut self, age: Duration, now: Timestamp) -> bool {
+        let log = self.history.log.lock();
+        // A stopped gateway leaves everything in the one file.
+        let is_routine = self.committed.is_initialised
+            && !log.stopping
+            && log.series.0.len() == self.committed.series
+            && log.changed_notes.is_empty()
+            && log.closed.is_empty()
+            && self.expired(&log, &[], age).is_empty();
+        if !is_routine {
+            return false;
+        }
+        let (progress, records) = (Progress::of(&log, age, now), log.open.bytes_from(self.committed.tail_end));
         if records.is_empty() && progress.acknowledged == self.committed.acknowledged {
             return true;
         }
-        let mut entry = Vec::new();
+        let (mut entry, max_len) = (Vec::new(), log.limits.run_bytes());
         codec::put_bytes(&mut entry, &progress.encode());
         entry.extend(records);
-        let is_written = self.tail.append(&entry, limits.run_bytes());
+        drop(log);
+        let is_written = self.tail.append(&entry, max_len);
         if is_written {
             (self.committed.tail_end, self.committed.acknowledged) = (progress.end, progress.acknowledged);
         }

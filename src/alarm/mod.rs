@@ -46,6 +46,15 @@ impl Alarms {
         loop {
             let next_due = self.board.lock().next_due();
             tokio::select! {
+                // A device is online before its values arrive, and the events should say so in that order.
+                biased;
+                Ok(()) = devices.changed() => match Arc::ptr_eq(&std::mem::replace(&mut catalog, self.plant.catalog()), &catalog) {
+                    true => self.change(|board| catalog.values().for_each(|device| observe_device(board, device))),
+                    false => self.review(&catalog),
+                },
+                () = tokio::time::sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {
+                    self.change(|board| board.raise_due(Instant::now()));
+                }
                 received = changes.recv() => match received {
                     Ok(changes) => self.change(|board| {
                         changes.readings.iter().for_each(|(index, reading)| observe_tag(board, &changes.device, *index, reading));
@@ -56,13 +65,6 @@ impl Alarms {
                     }
                     Err(RecvError::Closed) => return,
                 },
-                Ok(()) = devices.changed() => match Arc::ptr_eq(&std::mem::replace(&mut catalog, self.plant.catalog()), &catalog) {
-                    true => self.change(|board| catalog.values().for_each(|device| observe_device(board, device))),
-                    false => self.review(&catalog),
-                },
-                () = tokio::time::sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {
-                    self.change(|board| board.raise_due(Instant::now()));
-                }
             }
         }
     }

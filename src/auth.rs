@@ -59,7 +59,9 @@ pub enum LoginError {
 
 pub fn random_bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    ring::rand::SystemRandom::new().fill(&mut bytes).expect("the operating system gives random numbers");
+    ring::rand::SystemRandom::new()
+        .fill(&mut bytes)
+        .expect("the operating system gives random numbers");
     bytes
 }
 
@@ -127,9 +129,20 @@ impl Users {
         self.accounts.read().get(name).cloned()
     }
 
-    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Account, LoginError> {
+    pub async fn log_in(
+        &self,
+        name: &str,
+        password: &str,
+        from: Option<IpAddr>,
+    ) -> Result<Account, LoginError> {
         let account = self.account(name);
-        self.verify(name, account.as_ref().map(|account| account.password_hash.as_str()), password, from).await?;
+        self.verify(
+            name,
+            account.as_ref().map(|account| account.password_hash.as_str()),
+            password,
+            from,
+        )
+        .await?;
         account.ok_or(LoginError::Wrong)
     }
 
@@ -142,13 +155,19 @@ impl Users {
         from: Option<IpAddr>,
     ) -> Result<(), LoginError> {
         let name = &name[..name.floor_char_boundary(255)];
-        let (by_name, by_address): (Attempter, Attempter) = ((from, Some(name.into())), (from, None));
+        let (by_name, by_address): (Attempter, Attempter) =
+            ((from, Some(name.into())), (from, None));
         let is_blocked = |who: &Attempter| {
-            self.failures.lock().get(who).is_some_and(|failures| Instant::now() < failures.blocked_until)
+            self.failures
+                .lock()
+                .get(who)
+                .is_some_and(|failures| Instant::now() < failures.blocked_until)
         };
         let was_good = |hash: &str| {
             let known = self.known_good.lock().get(hash).copied();
-            known.is_some_and(|digest| hmac::verify(&self.digest_key, password.as_bytes(), digest.as_ref()).is_ok())
+            known.is_some_and(|digest| {
+                hmac::verify(&self.digest_key, password.as_bytes(), digest.as_ref()).is_ok()
+            })
         };
         if is_blocked(&by_name) || is_blocked(&by_address) {
             return Err(LoginError::TooMany);
@@ -164,11 +183,15 @@ impl Users {
         }
         let (owned_hash, owned_password) = (hash.map(String::from), password.to_string());
         let is_right = hash.is_some_and(was_good)
-            || tokio::task::spawn_blocking(move || is_right(owned_hash.as_deref(), &owned_password))
-                .await
-                .unwrap_or(false);
+            || tokio::task::spawn_blocking(move || {
+                is_right(owned_hash.as_deref(), &owned_password)
+            })
+            .await
+            .unwrap_or(false);
         if let (true, Some(hash)) = (is_right, hash) {
-            self.known_good.lock().insert(hash.into(), hmac::sign(&self.digest_key, password.as_bytes()));
+            self.known_good
+                .lock()
+                .insert(hash.into(), hmac::sign(&self.digest_key, password.as_bytes()));
             self.failures.lock().remove(&by_name);
             return Ok(());
         }
@@ -191,23 +214,28 @@ impl Users {
         let (mut failures, now) = (self.failures.lock(), Instant::now());
         let is_crowded = failures.len() >= MAX_TRACKED;
         failures.retain(|_, failures| {
-            now < failures.blocked_until + if is_crowded { Duration::ZERO } else { FAILURES_REMEMBERED_FOR }
+            now < failures.blocked_until
+                + if is_crowded { Duration::ZERO } else { FAILURES_REMEMBERED_FOR }
         });
         let entry = failures.entry(who).or_insert(Failures { count: 0, blocked_until: now });
         let doublings = entry.count.checked_sub(free_failures);
         entry.count = entry.count.saturating_add(1);
-        entry.blocked_until =
-            now + doublings.map_or(Duration::ZERO, |count| (FIRST_PENALTY * (1 << count.min(8))).min(LONGEST_PENALTY));
+        entry.blocked_until = now
+            + doublings.map_or(Duration::ZERO, |count| {
+                (FIRST_PENALTY * (1 << count.min(8))).min(LONGEST_PENALTY)
+            });
         entry.blocked_until
     }
 }
 
 /// An unknown name takes as long as a known one.
 fn is_right(hash: Option<&str>, password: &str) -> bool {
-    static DECOY: LazyLock<String> = LazyLock::new(|| hash_password(&random_token()).unwrap_or_default());
+    static DECOY: LazyLock<String> =
+        LazyLock::new(|| hash_password(&random_token()).unwrap_or_default());
     let parsed = PasswordHash::new(hash.unwrap_or_else(|| &DECOY));
     password.len() <= MAX_PASSWORD_BYTES
-        && parsed.is_ok_and(|hash| Argon2::default().verify_password(password.as_bytes(), &hash).is_ok())
+        && parsed
+            .is_ok_and(|hash| Argon2::default().verify_password(password.as_bytes(), &hash).is_ok())
 }
 
 #[cfg(test)]
@@ -216,7 +244,11 @@ mod tests {
 
     fn users() -> Users {
         Users::new(
-            [("alice".into(), Account { password_hash: hash_password("right").unwrap(), role: Role::Operator })].into(),
+            [(
+                "alice".into(),
+                Account { password_hash: hash_password("right").unwrap(), role: Role::Operator },
+            )]
+            .into(),
         )
     }
 
@@ -235,7 +267,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn guesses_in_parallel_are_not_heard() {
         let users = users();
-        let (first, second) = tokio::join!(users.log_in("alice", "wrong", None), users.log_in("alice", "right", None));
+        let (first, second) = tokio::join!(
+            users.log_in("alice", "wrong", None),
+            users.log_in("alice", "right", None)
+        );
         assert_eq!((first, second), (Err(LoginError::Wrong), Err(LoginError::TooMany)));
     }
 }

@@ -17,26 +17,38 @@ thread_local! {
 }
 
 pub fn hex(text: &str) -> Vec<u8> {
-    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap()).collect()
+    (0..text.len())
+        .step_by(2)
+        .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
+        .collect()
 }
 
 pub fn seeded(cases: u32) -> ProptestConfig {
-    ProptestConfig { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }
 
 pub fn config(text: &str) -> Config {
-    Config::parse(Path::new("test.toml"), text, Vec::new()).unwrap_or_else(|problems| panic!("{problems}"))
+    Config::parse(Path::new("test.toml"), text, Vec::new())
+        .unwrap_or_else(|problems| panic!("{problems}"))
 }
 
 /// One device, with further keys and tables in `rest`.
 pub fn device(model: &str, rest: &str) -> Arc<DeviceConfig> {
-    config(&format!("[devices.plc]\nmodel = \"{model}\"\nconnect = \"tcp://simulated:1\"\n{rest}")).devices.remove(0)
+    config(&format!("[devices.plc]\nmodel = \"{model}\"\nconnect = \"tcp://simulated:1\"\n{rest}"))
+        .devices
+        .remove(0)
 }
 
 /// Takes `ADDRESS` or `ADDRESS as TYPE`.
 pub fn locate(driver: &Driver, text: &str) -> Result<Located, String> {
-    let (address, data_type) =
-        text.split_once(" as ").map_or((text, None), |(address, name)| (address, Some(name.parse().unwrap())));
+    let (address, data_type) = text
+        .split_once(" as ")
+        .map_or((text, None), |(address, name)| (address, Some(name.parse().unwrap())));
     driver.locate(address, data_type)
 }
 
@@ -49,7 +61,8 @@ pub fn plug_in(address: &str, simulator: Option<&Simulator>) {
 }
 
 pub fn open_simulated(address: &str) -> Result<Port, String> {
-    let simulator = SIMULATED.with_borrow(|all| all.get(address).cloned()).ok_or("nothing is plugged in")?;
+    let simulator =
+        SIMULATED.with_borrow(|all| all.get(address).cloned()).ok_or("nothing is plugged in")?;
     let (ours, mut theirs) = tokio::io::duplex(1 << 16);
     tokio::spawn(async move { simulator.serve(&mut theirs, || None).await });
     Ok(Port::Memory(ours))

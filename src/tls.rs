@@ -39,9 +39,12 @@ impl FromStr for Fingerprint {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let digits = text.trim().to_ascii_lowercase().trim_start_matches("sha256:").replace(':', "");
-        let bytes: Option<Vec<u8>> =
-            (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok()).collect();
+        let digits =
+            text.trim().to_ascii_lowercase().trim_start_matches("sha256:").replace(':', "");
+        let bytes: Option<Vec<u8>> = (0..digits.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(digits.get(at..at + 2)?, 16).ok())
+            .collect();
         bytes
             .and_then(|bytes| bytes.try_into().ok())
             .map(Self)
@@ -66,10 +69,15 @@ fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>
         .ok_or_else(|| anyhow!("{} holds no certificate in PEM form", path.display()))
 }
 
-fn read_identity(files: &TlsFiles) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+fn read_identity(
+    files: &TlsFiles,
+) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
     let key = PrivateKeyDer::from_pem_file(&files.key_file);
     let key = key.with_context(|| {
-        format!("cannot read a key from {}; it must be PEM, without a passphrase", files.key_file.display())
+        format!(
+            "cannot read a key from {}; it must be PEM, without a passphrase",
+            files.key_file.display()
+        )
     })?;
     Ok((read_certificates(&files.cert_file)?, key))
 }
@@ -83,7 +91,9 @@ pub fn own_certificate(certs_dir: &Path, gateway_name: &str) -> anyhow::Result<T
         names.retain(|name| name.is_ascii());
         names.extend(["localhost".into(), "127.0.0.1".into()]);
         let mut parameters = rcgen::CertificateParams::new(names)?;
-        parameters.distinguished_name.push(rcgen::DnType::CommonName, format!("plcgate {gateway_name}"));
+        parameters
+            .distinguished_name
+            .push(rcgen::DnType::CommonName, format!("plcgate {gateway_name}"));
         let key = rcgen::KeyPair::generate()?;
         let certificate = parameters.self_signed(&key)?;
         std::fs::create_dir_all(&folder)
@@ -97,9 +107,14 @@ pub fn own_certificate(certs_dir: &Path, gateway_name: &str) -> anyhow::Result<T
 pub fn acceptor(files: &TlsFiles) -> anyhow::Result<(TlsAcceptor, Fingerprint)> {
     let (chain, key) = read_identity(files)?;
     let fingerprint = Fingerprint::of(&chain[0]);
-    let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?;
     let config = builder.with_no_client_auth().with_single_cert(chain, key);
-    Ok((Arc::new(config.with_context(|| format!("cannot use {}", files.cert_file.display()))?).into(), fingerprint))
+    Ok((
+        Arc::new(config.with_context(|| format!("cannot use {}", files.cert_file.display()))?)
+            .into(),
+        fingerprint,
+    ))
 }
 
 #[derive(Clone, Copy)]
@@ -112,19 +127,25 @@ pub enum Trust<'a> {
 }
 
 impl<'a> Trust<'a> {
-    pub fn from_settings(fingerprint: Option<Fingerprint>, ca_file: Option<&'a Path>) -> Option<Self> {
+    pub fn from_settings(
+        fingerprint: Option<Fingerprint>,
+        ca_file: Option<&'a Path>,
+    ) -> Option<Self> {
         fingerprint.map(Self::Pinned).or(ca_file.map(Self::Authority))
     }
 }
 
 pub fn connector(trust: Trust<'_>, identity: Option<&TlsFiles>) -> anyhow::Result<TlsConnector> {
-    let builder = rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder = rustls::ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?;
     let with_roots = |certificates: Vec<CertificateDer<'static>>| {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(certificates);
         builder.clone().with_root_certificates(roots)
     };
-    let pinning = |pin| builder.clone().dangerous().with_custom_certificate_verifier(Arc::new(Pin(pin, provider())));
+    let pinning = |pin| {
+        builder.clone().dangerous().with_custom_certificate_verifier(Arc::new(Pin(pin, provider())))
+    };
     let builder = match trust {
         Trust::System => with_roots(rustls_native_certs::load_native_certs().certs),
         Trust::Authority(path) => with_roots(read_certificates(path)?),
@@ -145,7 +166,8 @@ pub async fn handshake(
     host: &str,
     stream: TcpStream,
 ) -> Result<client::TlsStream<TcpStream>, String> {
-    let name = ServerName::try_from(host.to_string()).map_err(|_| format!("{host:?} is no valid host name"))?;
+    let name = ServerName::try_from(host.to_string())
+        .map_err(|_| format!("{host:?} is no valid host name"))?;
     connector.connect(name, stream).await.map_err(|error| explain(&error))
 }
 
@@ -174,15 +196,16 @@ pub fn explain(error: &std::io::Error) -> String {
                 "the server's certificate is not valid at this time; renew it, or set this machine's clock"
             }
             ApplicationVerificationFailure => {
-                return "the server's certificate does not have the fingerprint that was given".into();
+                return "the server's certificate does not have the fingerprint that was given"
+                    .into();
             }
             _ => {
                 "the server's certificate is unfit, as one is that is marked as a CA (OpenSSL's default for self-signed) or is X.509 version 1; issue a proper one, or, if it is version 3, pin it by its fingerprint"
             }
         },
-        rustls::Error::AlertReceived(AlertDescription::CertificateRequired | AlertDescription::HandshakeFailure) => {
-            "the server wants a client certificate; give cert_file and key_file"
-        }
+        rustls::Error::AlertReceived(
+            AlertDescription::CertificateRequired | AlertDescription::HandshakeFailure,
+        ) => "the server wants a client certificate; give cert_file and key_file",
         rustls::Error::AlertReceived(_) => {
             "the server refuses our certificate; it must be signed by a CA that the server trusts"
         }

@@ -100,9 +100,9 @@ impl Board {
                     self.raise_due(now);
                 }
             }
-            (Observation::Normal, true) => {
-                self.update(&id, Transition::Cleared, |alarm| (alarm.active, alarm.value) = (false, value()))
-            }
+            (Observation::Normal, true) => self.update(&id, Transition::Cleared, |alarm| {
+                (alarm.active, alarm.value) = (false, value())
+            }),
             _ => _ = self.pending.remove(&id),
         }
     }
@@ -128,7 +128,8 @@ impl Board {
     pub fn retain(&mut self, has_rule: impl Fn(&AlarmId) -> bool) {
         self.pending.retain(|id, _| has_rule(id));
         for (_, alarm) in self.alarms.extract_if(.., |id, _| !has_rule(id)) {
-            let message = format!("{} (the alarm was removed from the configuration)", alarm.message);
+            let message =
+                format!("{} (the alarm was removed from the configuration)", alarm.message);
             self.transitions.push((Transition::Cleared, Alarm { message, active: false, ..alarm }));
         }
     }
@@ -158,9 +159,14 @@ mod tests {
         for (second, value) in (0..).zip(values) {
             let now = start + Duration::from_secs(second);
             board.raise_due(now);
-            let observation = value.map_or(Observation::Unknown, |number| Level::High.judge(number, 90.0, 2.0));
-            board.observe(id(), observation, Duration::from_secs(delay), now, None, || (500, "hot".into()));
-            seen.extend(board.take_transitions().into_iter().map(|(transition, _)| (second, transition)));
+            let observation =
+                value.map_or(Observation::Unknown, |number| Level::High.judge(number, 90.0, 2.0));
+            board.observe(id(), observation, Duration::from_secs(delay), now, None, || {
+                (500, "hot".into())
+            });
+            seen.extend(
+                board.take_transitions().into_iter().map(|(transition, _)| (second, transition)),
+            );
         }
         seen
     }
@@ -178,10 +184,13 @@ mod tests {
     }
 
     #[test]
-    fn an_alarm_stays_listed_until_cleared_and_acknowledged_and_is_not_raised_twice_after_a_restart() {
+    fn an_alarm_stays_listed_until_cleared_and_acknowledged_and_is_not_raised_twice_after_a_restart()
+     {
         let mut board = Board::new(vec![]);
         run(&mut board, 0, &[Some(91.0)]);
-        let mut board = Board::new(serde_json::from_slice(&serde_json::to_vec(&board.alarms()).unwrap()).unwrap());
+        let mut board = Board::new(
+            serde_json::from_slice(&serde_json::to_vec(&board.alarms()).unwrap()).unwrap(),
+        );
         assert_eq!(run(&mut board, 0, &[None, Some(91.0), Some(10.0)]), [(2, Cleared)]);
         assert_eq!(board.alarms().len(), 1);
         assert!(board.acknowledge(&id(), "alice"));

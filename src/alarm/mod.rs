@@ -76,14 +76,20 @@ impl Alarms {
                 catalog.get(&id.device).is_some_and(|device| match &id.tag {
                     None => device.config.offline_alarm.is_some(),
                     Some(name) => {
-                        let rule = device.find(name).and_then(|index| device.tag(index).details.alarm.as_ref());
+                        let rule = device
+                            .find(name)
+                            .and_then(|index| device.tag(index).details.alarm.as_ref());
                         rule.is_some_and(|rule| rule.levels().any(|(level, _)| level == id.level))
                     }
                 })
             });
             for device in catalog.values() {
                 observe_device(board, device);
-                for index in device.config.readable_tags().filter(|&index| device.tag(index).details.alarm.is_some()) {
+                for index in device
+                    .config
+                    .readable_tags()
+                    .filter(|&index| device.tag(index).details.alarm.is_some())
+                {
                     observe_tag(board, device, index, &device.sample(index).reading);
                 }
             }
@@ -95,7 +101,9 @@ impl Alarms {
         let result = change(&mut board);
         let transitions = board.take_transitions();
         if !transitions.is_empty() {
-            self.plant.history.set_note(NOTE, serde_json::to_vec(&board.alarms()).unwrap_or_default());
+            self.plant
+                .history
+                .set_note(NOTE, serde_json::to_vec(&board.alarms()).unwrap_or_default());
         }
         for (transition, alarm) in transitions {
             let (state, message) = match transition {
@@ -114,8 +122,10 @@ impl Alarms {
                 .on(alarm.id.device, alarm.id.tag)
                 .with("state", state)
                 .with("level", alarm.id.level);
-            let event =
-                event.with("severity", alarm.severity).with("value", alarm.value).with("user", alarm.acknowledged_by);
+            let event = event
+                .with("severity", alarm.severity)
+                .with("value", alarm.value)
+                .with("user", alarm.acknowledged_by);
             self.plant.announce(event.troubling(transition == Transition::Raised));
         }
         result
@@ -128,15 +138,19 @@ fn observe_tag(board: &mut Board, device: &Device, index: u32, reading: &Reading
     let number = reading.as_ref().ok().and_then(Value::as_level);
     for (level, limit) in rule.levels() {
         let id = AlarmId { device: device.name().clone(), tag: Some(tag.name.clone()), level };
-        let observation = number.map_or(Observation::Unknown, |number| level.judge(number, limit, rule.hysteresis));
+        let observation = number
+            .map_or(Observation::Unknown, |number| level.judge(number, limit, rule.hysteresis));
         board.observe(id, observation, rule.delay, Instant::now(), reading.as_ref().ok(), || {
             let unit = tag.details.unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default();
             let usual = match level {
-                Level::Bit => format!("{} is {}", tag.name, if limit == 0.0 { "off" } else { "on" }),
+                Level::Bit => {
+                    format!("{} is {}", tag.name, if limit == 0.0 { "off" } else { "on" })
+                }
                 Level::LowLow | Level::Low => format!("{} is below {limit}{unit}", tag.name),
                 _ => format!("{} is above {limit}{unit}", tag.name),
             };
-            let usual_severity = if matches!(level, Level::LowLow | Level::HighHigh) { 800 } else { 500 };
+            let usual_severity =
+                if matches!(level, Level::LowLow | Level::HighHigh) { 800 } else { 500 };
             (rule.severity.unwrap_or(usual_severity), rule.message.clone().unwrap_or(usual))
         });
     }

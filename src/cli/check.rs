@@ -47,8 +47,14 @@ fn plan(device: &DeviceConfig) -> Vec<Planned> {
 
 /// The part of the line's time that the blocks with a period ask for.
 fn load(devices: &[Arc<DeviceConfig>]) -> f64 {
-    let share = |block: Planned| Some(block.time.div_duration_f64(block.period.filter(|period| !period.is_zero())?));
-    devices.iter().flat_map(|device| plan(device)).filter_map(share).fold(0.0, |sum, share| sum + share)
+    let share = |block: Planned| {
+        Some(block.time.div_duration_f64(block.period.filter(|period| !period.is_zero())?))
+    };
+    devices
+        .iter()
+        .flat_map(|device| plan(device))
+        .filter_map(share)
+        .fold(0.0, |sum, share| sum + share)
 }
 
 fn millis(time: Duration) -> f64 {
@@ -58,8 +64,11 @@ fn millis(time: Duration) -> f64 {
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let config = options.file.load()?;
     let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
-    for (line, load) in
-        config.lines().iter().map(|(line, devices)| (line, load(devices))).filter(|(_, load)| *load > 1.0)
+    for (line, load) in config
+        .lines()
+        .iter()
+        .map(|(line, devices)| (line, load(devices)))
+        .filter(|(_, load)| *load > 1.0)
     {
         warnings.push(format!(
             "{line} cannot keep the rates asked of it: every scan will take about {load:.1} times as long; \
@@ -73,7 +82,8 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
     let mut text = String::new();
     for (line, devices) in config.lines() {
-        let serial = devices[0].serial.map(|settings| format!(" at {settings}")).unwrap_or_default();
+        let serial =
+            devices[0].serial.map(|settings| format!(" at {settings}")).unwrap_or_default();
         writeln!(text, "{line}{serial}: predicted load {:.0} %", 100.0 * load(&devices))?;
         for device in &devices {
             let blocks = plan(device);
@@ -91,11 +101,20 @@ fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
                     Some(Duration::ZERO) => format!("class {}, without a pause", block.scan),
                     Some(period) => format!("every {}", humantime::format_duration(period)),
                 };
-                vec![block.range.clone(), counted(block.tags, "tag"), rhythm, format!("{} ms", millis(block.time))]
+                vec![
+                    block.range.clone(),
+                    counted(block.tags, "tag"),
+                    rhythm,
+                    format!("{} ms", millis(block.time)),
+                ]
             };
             text += &table(&blocks.iter().take(BLOCKS_SHOWN).map(row).collect::<Vec<_>>(), "    ");
             if blocks.len() > BLOCKS_SHOWN {
-                writeln!(text, "    and {} more; --json lists them all", blocks.len() - BLOCKS_SHOWN)?;
+                writeln!(
+                    text,
+                    "    and {} more; --json lists them all",
+                    blocks.len() - BLOCKS_SHOWN
+                )?;
             }
         }
     }
@@ -104,7 +123,10 @@ fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
 }
 
 fn to_json(config: &Config) -> Value {
-    let tags = config.devices.iter().flat_map(|device| device.tags.iter().map(|tag| describe(device, tag)));
+    let tags = config
+        .devices
+        .iter()
+        .flat_map(|device| device.tags.iter().map(|tag| describe(device, tag)));
     let blocks = |device: &Arc<DeviceConfig>| {
         let name = device.name.clone();
         plan(device).into_iter().map(move |block| {

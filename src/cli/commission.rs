@@ -53,23 +53,33 @@ pub struct Device {
 }
 
 /// A device from its keys and its tags' keys, all as text.
-pub fn device_config(keys: &[(&str, &str)], tags: &[Vec<(&str, &str)>]) -> Result<Arc<DeviceConfig>, Usage> {
+pub fn device_config(
+    keys: &[(&str, &str)],
+    tags: &[Vec<(&str, &str)>],
+) -> Result<Arc<DeviceConfig>, Usage> {
     let mut device: InlineTable = keys.iter().copied().collect();
-    let tags =
-        tags.iter().enumerate().map(|(index, keys)| (index.to_string(), keys.iter().copied().collect::<InlineTable>()));
+    let tags = tags
+        .iter()
+        .enumerate()
+        .map(|(index, keys)| (index.to_string(), keys.iter().copied().collect::<InlineTable>()));
     device.insert("tags", tags.collect::<InlineTable>().into());
     let mut document = DocumentMut::new();
     document.insert("devices", Item::Value(InlineTable::from_iter([("plc", device)]).into()));
-    let parsed = Config::parse(Path::new(""), &document.to_string(), Vec::new()).map_err(|problems| {
-        let describe = |problem: &crate::config::Problem| {
-            format!(
-                "{}: {}",
-                problem.key.as_deref().and_then(|key| key.rsplit('.').next()).unwrap_or_default(),
-                problem.message
-            )
-        };
-        Usage(problems.0.iter().map(describe).collect::<Vec<_>>().join("\n"))
-    })?;
+    let parsed =
+        Config::parse(Path::new(""), &document.to_string(), Vec::new()).map_err(|problems| {
+            let describe = |problem: &crate::config::Problem| {
+                format!(
+                    "{}: {}",
+                    problem
+                        .key
+                        .as_deref()
+                        .and_then(|key| key.rsplit('.').next())
+                        .unwrap_or_default(),
+                    problem.message
+                )
+            };
+            Usage(problems.0.iter().map(describe).collect::<Vec<_>>().join("\n"))
+        })?;
     parsed.warnings.iter().for_each(|warning| eprintln!("warning: {}", warning.message));
     parsed.devices.into_iter().next().ok_or(Usage("no device was given".into()))
 }
@@ -95,21 +105,26 @@ impl Device {
         ]);
         for option in &self.option {
             keys.push(
-                option.split_once('=').ok_or_else(|| Usage(format!("--option takes KEY=VALUE, not {option:?}")))?,
+                option
+                    .split_once('=')
+                    .ok_or_else(|| Usage(format!("--option takes KEY=VALUE, not {option:?}")))?,
             );
         }
         let tags = addresses.iter().map(|text| {
             // An S7 address may have colons of its own.
             let is_type = |suffix: &str| {
-                suffix.parse::<DataType>().is_ok() || suffix.len() > 1 && suffix.starts_with(char::is_alphabetic)
+                suffix.parse::<DataType>().is_ok()
+                    || suffix.len() > 1 && suffix.starts_with(char::is_alphabetic)
             };
             let (address, data_type) = text
                 .rsplit_once(':')
                 .filter(|(_, suffix)| is_type(suffix))
                 .map_or((&**text, None), |(address, suffix)| (address, Some(suffix)));
-            let own =
-                [("address", address), ("access", access)].into_iter().chain(data_type.map(|name| ("type", name)));
-            own.chain(given(&[("byte_order", &self.byte_order), ("encoding", &self.encoding)])).collect()
+            let own = [("address", address), ("access", access)]
+                .into_iter()
+                .chain(data_type.map(|name| ("type", name)));
+            own.chain(given(&[("byte_order", &self.byte_order), ("encoding", &self.encoding)]))
+                .collect()
         });
         device_config(&keys, &tags.collect::<Vec<_>>())
     }
@@ -132,7 +147,9 @@ impl Read {
         let mut problems = Vec::new();
         for tag in &config.tags {
             match visit.read(tag).await {
-                Ok(Value::Text(text)) => print(&format!("{}\n", text.replace(char::is_control, "\u{FFFD}")))?,
+                Ok(Value::Text(text)) => {
+                    print(&format!("{}\n", text.replace(char::is_control, "\u{FFFD}")))?
+                }
                 Ok(value) => print(&format!("{value}\n"))?,
                 Err(problem) => {
                     // An empty line keeps the later values in their places.
@@ -166,12 +183,16 @@ impl Write {
         let value = match self.value.to_lowercase().as_str() {
             "1" | "on" | "true" if data_type == Scalar::Bool.into() => Ok(Value::Bool(true)),
             "0" | "off" | "false" if data_type == Scalar::Bool.into() => Ok(Value::Bool(false)),
-            _ if tag.value_kind() == ValueKind::Text && data_type.count.is_none() => Ok(Value::text(&self.value)),
+            _ if tag.value_kind() == ValueKind::Text && data_type.count.is_none() => {
+                Ok(Value::text(&self.value))
+            }
             // JSON has no leading zeros, and BCD is often written with them.
             digits if digits.parse::<i64>().is_ok() => Ok(Value::Int(digits.parse()?)),
-            _ => serde_json::from_str(&self.value).map_or(Ok(Value::text(&self.value)), |json| Value::from_json(&json)),
+            _ => serde_json::from_str(&self.value)
+                .map_or(Ok(Value::text(&self.value)), |json| Value::from_json(&json)),
         };
-        let payload = value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
+        let payload =
+            value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
         let written = async { Visit::open(&config).await?.write(tag, &payload).await };
         written.await.map_err(|problem| anyhow!(problem))
     }

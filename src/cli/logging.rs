@@ -19,10 +19,22 @@ enum Format {
 #[derive(Args)]
 pub struct Options {
     /// The log's format
-    #[arg(long, global = true, env = "PLCGATE_LOG_FORMAT", default_value = "text", help_heading = "Logging")]
+    #[arg(
+        long,
+        global = true,
+        env = "PLCGATE_LOG_FORMAT",
+        default_value = "text",
+        help_heading = "Logging"
+    )]
     log_format: Format,
     /// What to log: warn, info, debug, or a filter such as "plcgate=info,opcua_server=debug"
-    #[arg(long, global = true, env = "PLCGATE_LOG", value_name = "LEVEL", help_heading = "Logging")]
+    #[arg(
+        long,
+        global = true,
+        env = "PLCGATE_LOG",
+        value_name = "LEVEL",
+        help_heading = "Logging"
+    )]
     log: Option<String>,
 }
 

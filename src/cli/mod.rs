@@ -22,7 +22,11 @@ use crate::gateway::Duty;
 
 /// Omron Host Link, Mitsubishi FX and Siemens S7 PLCs to OPC UA, MQTT and history.
 #[derive(Parser)]
-#[command(name = "plcgate", version, after_help = "Exit codes: 0 done, 1 failed at run time, 2 bad usage or config.")]
+#[command(
+    name = "plcgate",
+    version,
+    after_help = "Exit codes: 0 done, 1 failed at run time, 2 bad usage or config."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -71,7 +75,14 @@ enum Command {
 #[derive(Args)]
 struct ConfigFile {
     /// The config file
-    #[arg(short, long, value_name = "FILE", env = "PLCGATE_CONFIG", default_value = "plcgate.toml", global = true)]
+    #[arg(
+        short,
+        long,
+        value_name = "FILE",
+        env = "PLCGATE_CONFIG",
+        default_value = "plcgate.toml",
+        global = true
+    )]
     config: PathBuf,
 }
 
@@ -113,7 +124,9 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Relay(command) => block_on(command.run()),
         Command::Certs(options) => options.run(),
         Command::HashPassword => tools::hash_password(),
-        Command::Health { data_dir } => crate::gateway::health::ask(&data_dir).and_then(|()| print("ok\n")),
+        Command::Health { data_dir } => {
+            crate::gateway::health::ask(&data_dir).and_then(|()| print("ok\n"))
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "plcgate", &mut script);
@@ -125,7 +138,8 @@ fn execute(command: Command) -> anyhow::Result<()> {
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     // More threads would only cost memory; two keep a long request from holding up a poll.
     let threads = std::thread::available_parallelism().map_or(2, |count| count.get().clamp(2, 4));
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_timeout(std::time::Duration::from_millis(200));
     outcome
@@ -145,7 +159,11 @@ fn print(text: &str) -> anyhow::Result<()> {
 /// Columns as wide as their widest cell.
 fn table(rows: &[Vec<String>], indent: &str) -> String {
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
+            .unwrap_or(0)
     };
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     let line = |row: &Vec<String>| {

@@ -61,18 +61,27 @@ impl Options {
         let is_serial = matches!(endpoint, Endpoint::Serial(_));
         let settings = |framings: &[&str]| match &self.serial {
             Some(given) => vec![given.clone()],
-            None if is_serial => {
-                framings.iter().flat_map(|framing| BAUD_RATES.map(|baud| format!("{baud} {framing}"))).collect()
-            }
+            None if is_serial => framings
+                .iter()
+                .flat_map(|framing| BAUD_RATES.map(|baud| format!("{baud} {framing}")))
+                .collect(),
             None => vec![format!("9600 {}", framings[0])],
         };
         let attempt = |family, station| move |setting| Attempt { family, setting, station };
         let stations = self.station.map_or(0..=31, |station| station..=station);
         let host_link = stations.flat_map(|station| {
-            settings(&HOST_LINK_FRAMINGS).into_iter().map(attempt(Family::Hostlink, station)).zip(0..)
+            settings(&HOST_LINK_FRAMINGS)
+                .into_iter()
+                .map(attempt(Family::Hostlink, station))
+                .zip(0..)
         });
         let fx = settings(&["7E1"]).into_iter().map(attempt(Family::Fx, 0)).zip(0..);
-        let s7 = S7_SLOTS.map(String::from).into_iter().filter(|_| !is_serial).map(attempt(Family::S7, 0)).zip(0..);
+        let s7 = S7_SLOTS
+            .map(String::from)
+            .into_iter()
+            .filter(|_| !is_serial)
+            .map(attempt(Family::S7, 0))
+            .zip(0..);
 
         let is_s7_port = matches!(endpoint, Endpoint::Tcp(address) if address.ends_with(":102"));
         let mut attempts: Vec<_> = host_link
@@ -91,10 +100,17 @@ impl Options {
 
     fn config(&self, attempt: &Attempt, model: &str) -> Result<Arc<DeviceConfig>, Usage> {
         let station = attempt.station.to_string();
-        let mut keys =
-            vec![("model", model), ("connect", &self.connect), ("trace", if self.trace { "true" } else { "false" })];
+        let mut keys = vec![
+            ("model", model),
+            ("connect", &self.connect),
+            ("trace", if self.trace { "true" } else { "false" }),
+        ];
         keys.extend(match attempt.family {
-            Family::Hostlink => vec![("serial", &*attempt.setting), ("station", &station), ("timeout", &self.timeout)],
+            Family::Hostlink => vec![
+                ("serial", &*attempt.setting),
+                ("station", &station),
+                ("timeout", &self.timeout),
+            ],
             Family::Fx => vec![("serial", &*attempt.setting), ("timeout", &self.timeout)],
             Family::S7 => vec![("slot", &*attempt.setting)],
         });
@@ -104,15 +120,21 @@ impl Options {
     /// Prints what answers to this attempt, if anything does.
     async fn try_out(&self, attempt: &Attempt, progress: &str) -> anyhow::Result<bool> {
         let (model, what) = match attempt.family {
-            Family::Hostlink => ("cpm2a", format!("Host Link station {} at {}", attempt.station, attempt.setting)),
+            Family::Hostlink => {
+                ("cpm2a", format!("Host Link station {} at {}", attempt.station, attempt.setting))
+            }
             Family::Fx => ("fx1s", format!("FX at {}", attempt.setting)),
             Family::S7 => ("s7-300", format!("S7 in rack 0, slot {}", attempt.setting)),
         };
-        let (start, end) = if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
+        let (start, end) =
+            if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
         eprint!("{start}{progress} trying {what}{end}");
         let config = self.config(attempt, model)?;
-        let port =
-            config.endpoint.open(config.serial, config.connect_timeout()).await.map_err(|problem| anyhow!(problem))?;
+        let port = config
+            .endpoint
+            .open(config.serial, config.connect_timeout())
+            .await
+            .map_err(|problem| anyhow!(problem))?;
         let Ok(mut visit) = Visit::over(&config, port).await else { return Ok(false) };
         let (mut identity, mode) = visit.status().await;
         if identity.as_ref().is_some_and(|identity| identity.starts_with("30")) {
@@ -123,12 +145,18 @@ impl Options {
         }
         eprint!("{start}");
         let mode = mode.map(|mode| format!(", in {mode}")).unwrap_or_default();
-        let mut report = format!("# {what}: {}{mode}\n", identity.as_deref().unwrap_or("it does not tell its model"));
+        let mut report = format!(
+            "# {what}: {}{mode}\n",
+            identity.as_deref().unwrap_or("it does not tell its model")
+        );
         report += &match &models(identity.as_deref().unwrap_or_default())[..] {
             [] => "model = \"?\"  # see the PLC's label\n".into(),
             [model] => format!("model = \"{model}\"\n"),
             [first, others @ ..] => {
-                format!("model = \"{first}\"  # or {}: these answer alike, so see the PLC's label\n", others.join(", "))
+                format!(
+                    "model = \"{first}\"  # or {}: these answer alike, so see the PLC's label\n",
+                    others.join(", ")
+                )
             }
         };
         report += &format!("connect = {:?}\n", self.connect);
@@ -145,7 +173,9 @@ impl Options {
 }
 
 fn models(identity: &str) -> Vec<String> {
-    let matches = |profile: &Profile| profile.identity.as_ref().is_some_and(|start| identity.starts_with(start));
+    let matches = |profile: &Profile| {
+        profile.identity.as_ref().is_some_and(|start| identity.starts_with(start))
+    };
     Profile::built_in().filter(matches).map(|profile| profile.name).collect()
 }
 
@@ -158,7 +188,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             continue;
         }
         let shares_line = |other: &&Attempt| {
-            other.family == Family::Hostlink && (other.family, &other.setting) == (attempt.family, &attempt.setting)
+            other.family == Family::Hostlink
+                && (other.family, &other.setting) == (attempt.family, &attempt.setting)
         };
         for other in attempts[index + 1..].iter().filter(shares_line) {
             options.try_out(other, "[more stations]").await?;
@@ -166,5 +197,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         eprint!("{}", if std::io::stderr().is_terminal() { "\r\x1b[K" } else { "" });
         return Ok(());
     }
-    bail!("nothing answers on {endpoint}; check the cable and its pin-out, and try a longer --timeout")
+    bail!(
+        "nothing answers on {endpoint}; check the cable and its pin-out, and try a longer --timeout"
+    )
 }

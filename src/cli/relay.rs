@@ -72,13 +72,21 @@ pub struct Connect {
 
 impl Relay {
     fn address(&self, usual_port: u16) -> Result<String, Usage> {
-        split_host_port(&self.address, Some(usual_port)).map(|(host, port)| join_host_port(&host, port)).map_err(Usage)
+        split_host_port(&self.address, Some(usual_port))
+            .map(|(host, port)| join_host_port(&host, port))
+            .map_err(Usage)
     }
 
     fn login(self) -> Result<Login, Usage> {
         let address = self.address(7700)?;
         let user = self.user.ok_or(Usage("give an engineer's name with --user".into()))?;
-        Ok(Login { address, user, fingerprint: self.fingerprint, ca_file: self.ca, accept_new: self.accept_new })
+        Ok(Login {
+            address,
+            user,
+            fingerprint: self.fingerprint,
+            ca_file: self.ca,
+            accept_new: self.accept_new,
+        })
     }
 }
 
@@ -89,15 +97,30 @@ impl Command {
             Self::Connect(options) => options.run().await,
             Self::End { relay, id } => print(&(relay.login()?.end(&id).await? + "\n")),
             Self::List(relay) => {
-                let mut rows = vec![["ID", "DEVICE", "MODEL", "SITE", "STATE", "HELD BY"].map(String::from).to_vec()];
+                let mut rows = vec![
+                    ["ID", "DEVICE", "MODEL", "SITE", "STATE", "HELD BY"]
+                        .map(String::from)
+                        .to_vec(),
+                ];
                 for offer in relay.login()?.list().await? {
                     let holder = offer
                         .holder
                         .map(|holder| format!("{} since {}", holder.user, holder.since))
                         .unwrap_or_default();
                     let state = if offer.online { "online" } else { "offline" }.into();
-                    let cells = [offer.id, offer.device, offer.model, offer.site.unwrap_or_default(), state, holder];
-                    rows.push(cells.map(|cell| if cell.is_empty() { "-".into() } else { plain(&cell) }).to_vec());
+                    let cells = [
+                        offer.id,
+                        offer.device,
+                        offer.model,
+                        offer.site.unwrap_or_default(),
+                        state,
+                        holder,
+                    ];
+                    rows.push(
+                        cells
+                            .map(|cell| if cell.is_empty() { "-".into() } else { plain(&cell) })
+                            .to_vec(),
+                    );
                 }
                 print(&table(&rows, ""))
             }

@@ -10,7 +10,9 @@ pub async fn run(file: &ConfigFile, duty: Duty) -> anyhow::Result<()> {
     let (hangups, stop) = (hangups()?, stop_signal()?);
     let config = file.load()?;
     if duty == Duty::RelayOnly && config.relay.is_none() && config.uplink.is_none() {
-        return Err(Usage(format!("{} has neither [relay] nor [uplink]", config.path.display())).into());
+        return Err(
+            Usage(format!("{} has neither [relay] nor [uplink]", config.path.display())).into()
+        );
     }
     allow_many_connections();
     Gateway::start(config, duty).await?.run(hangups, stop).await;
@@ -21,14 +23,17 @@ pub async fn run(file: &ConfigFile, duty: Duty) -> anyhow::Result<()> {
 pub fn hangups() -> std::io::Result<mpsc::Receiver<()>> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut signals, (sender, receiver)) = (signal(SignalKind::hangup())?, mpsc::channel(1));
-    tokio::spawn(async move { while signals.recv().await.is_some() && sender.send(()).await.is_ok() {} });
+    tokio::spawn(async move {
+        while signals.recv().await.is_some() && sender.send(()).await.is_ok() {}
+    });
     Ok(receiver)
 }
 
 #[cfg(unix)]
 pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

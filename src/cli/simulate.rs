@@ -44,7 +44,8 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let stop = run::stop_signal()?;
-    let simulator = Simulator::new(&options.model, &options.station, options.seed).map_err(Usage)?;
+    let simulator =
+        Simulator::new(&options.model, &options.station, options.seed).map_err(Usage)?;
     let flags = options
         .baud
         .map(|rate| format!("baud {rate}"))
@@ -60,15 +61,18 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let serve = async {
         match (options.listen, options.pty) {
             (Some(address), _) => {
-                let listener =
-                    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+                let listener = TcpListener::bind(address)
+                    .await
+                    .with_context(|| format!("cannot listen on {address}"))?;
                 announce(&simulator, &options.model, &format!("tcp://{}", listener.local_addr()?))?;
                 simulator.clone().listen(listener).await;
                 Ok(())
             }
             #[cfg(unix)]
             (_, Some(path)) => {
-                let settings = simulator.serial().ok_or(Usage("an S7 has no serial port; use --listen".into()))?;
+                let settings = simulator
+                    .serial()
+                    .ok_or(Usage("an S7 has no serial port; use --listen".into()))?;
                 let pty = crate::transport::pty::Pty::create(&path, settings)
                     .with_context(|| format!("cannot make {}", path.display()))?;
                 announce(&simulator, &options.model, &path.display().to_string())?;
@@ -89,13 +93,20 @@ fn announce(simulator: &Simulator, model: &str, place: &str) -> anyhow::Result<(
     print(&format!("simulating {model} on {place}\n"))?;
     // A job in a shell's background is stopped when it reads the terminal.
     #[cfg(unix)]
-    if rustix::termios::tcgetpgrp(std::io::stdin()).is_ok_and(|foreground| foreground != rustix::process::getpgrp()) {
+    if rustix::termios::tcgetpgrp(std::io::stdin())
+        .is_ok_and(|foreground| foreground != rustix::process::getpgrp())
+    {
         return Ok(());
     }
     std::thread::spawn(move || {
         let _in_runtime = runtime.enter();
-        for line in std::io::stdin().lines().map_while(Result::ok).filter(|line| !line.trim().is_empty()) {
-            let _ = print(&(simulator.command(&line).unwrap_or_else(|problem| format!("error: {problem}")) + "\n"));
+        for line in
+            std::io::stdin().lines().map_while(Result::ok).filter(|line| !line.trim().is_empty())
+        {
+            let _ = print(
+                &(simulator.command(&line).unwrap_or_else(|problem| format!("error: {problem}"))
+                    + "\n"),
+            );
         }
     });
     Ok(())

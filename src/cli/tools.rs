@@ -31,13 +31,17 @@ impl Init {
             return print(STARTER);
         }
         let shown = path.display();
-        match std::fs::File::create_new(&path).and_then(|mut file| file.write_all(STARTER.as_bytes())) {
+        match std::fs::File::create_new(&path)
+            .and_then(|mut file| file.write_all(STARTER.as_bytes()))
+        {
             Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
                 Err(Usage(format!("{shown} exists already, and is left as it is")).into())
             }
             written => {
                 written.with_context(|| format!("cannot write {shown}"))?;
-                print(&format!("Wrote {shown}. Put your PLC into it, then run `plcgate check -c {shown}`.\n"))
+                print(&format!(
+                    "Wrote {shown}. Put your PLC into it, then run `plcgate check -c {shown}`.\n"
+                ))
             }
         }
     }
@@ -72,10 +76,14 @@ impl Import {
             decimal_mark: self.decimal.and_then(|mark| mark.chars().next()),
             settings: ("--encoding", "--decimal"),
         };
-        let options =
-            import::Options { hints, db_number: self.db, driver: device.as_ref().map(|device| &device.driver) };
+        let options = import::Options {
+            hints,
+            db_number: self.db,
+            driver: device.as_ref().map(|device| &device.driver),
+        };
         let name = self.file.display();
-        let imported = text_file::read(&self.file).and_then(|bytes| import::import(&bytes, &options));
+        let imported =
+            text_file::read(&self.file).and_then(|bytes| import::import(&bytes, &options));
         let imported = imported.map_err(|problem| Usage(format!("{name}: {problem}")))?;
 
         let skipped = imported.skipped_lines().into_iter().map(|line| format!("not taken: {line}"));
@@ -88,7 +96,9 @@ impl Import {
         let writable = imported
             .rows
             .iter()
-            .filter(|row| row.get("access").is_some_and(|access| !access.eq_ignore_ascii_case("ro")))
+            .filter(|row| {
+                row.get("access").is_some_and(|access| !access.eq_ignore_ascii_case("ro"))
+            })
             .count();
         eprintln!(
             "{} tags taken, {writable} of them writable; {} not taken",
@@ -159,7 +169,11 @@ pub fn hash_password() -> anyhow::Result<()> {
         }
         password
     } else {
-        std::io::read_to_string(std::io::stdin().take(4096)).map_err(|_| Usage("the password is not UTF-8".into()))?
+        std::io::read_to_string(std::io::stdin().take(4096))
+            .map_err(|_| Usage("the password is not UTF-8".into()))?
     };
-    print(&(crate::auth::hash_password(password.trim_end_matches(['\r', '\n'])).map_err(Usage)? + "\n"))
+    print(
+        &(crate::auth::hash_password(password.trim_end_matches(['\r', '\n'])).map_err(Usage)?
+            + "\n"),
+    )
 }

@@ -101,9 +101,10 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
         section.require("connect", "\"/dev/ttyUSB0\"");
         let profile = section.parse("model", |model| match profiles.get(model) {
             Some(profile) => Ok(profile.clone()),
-            None => {
-                Ok(profiles.entry(model.into()).or_insert(Arc::new(Profile::load(model, Some(profiles_dir))?)).clone())
-            }
+            None => Ok(profiles
+                .entry(model.into())
+                .or_insert(Arc::new(Profile::load(model, Some(profiles_dir))?))
+                .clone()),
         });
         let Some(profile) = profile else {
             section.ignore_rest();
@@ -112,7 +113,8 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
         if let Some(device) = read(&section, name, profile) {
             check_against_others(&section, &device, &devices);
             if matches!(device.endpoint, Endpoint::DialIn(_)) && !root.has("dial_in") {
-                section.error("connect", "modules dial in to the port of [dial_in], which is missing");
+                section
+                    .error("connect", "modules dial in to the port of [dial_in], which is missing");
             }
             devices.push(Arc::new(device));
         }
@@ -122,27 +124,34 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
 
 fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<DeviceConfig> {
     let is_s7 = profile.family == Family::S7;
-    let endpoint = section.parse("connect", |text| match Endpoint::parse(text, is_s7.then_some(s7::PORT)) {
-        Ok(Endpoint::Serial(_) | Endpoint::DialIn(_)) if is_s7 => {
-            Err("an S7 is reached over the network; write tcp://host".into())
-        }
-        Ok(Endpoint::Serial(path)) if path.contains('/') => {
-            Ok(Endpoint::Serial(section.resolve(&path).display().to_string()))
-        }
-        endpoint => endpoint,
-    });
-    let serial = (!is_s7).then(|| section.parse("serial", str::parse).or(profile.serial).unwrap_or_default());
+    let endpoint =
+        section.parse("connect", |text| match Endpoint::parse(text, is_s7.then_some(s7::PORT)) {
+            Ok(Endpoint::Serial(_) | Endpoint::DialIn(_)) if is_s7 => {
+                Err("an S7 is reached over the network; write tcp://host".into())
+            }
+            Ok(Endpoint::Serial(path)) if path.contains('/') => {
+                Ok(Endpoint::Serial(section.resolve(&path).display().to_string()))
+            }
+            endpoint => endpoint,
+        });
+    let serial = (!is_s7)
+        .then(|| section.parse("serial", str::parse).or(profile.serial).unwrap_or_default());
     let driver = read_driver(section, profile);
     let millis = Duration::from_millis;
-    let relay_id = section.parse("relay_id", |id| crate::tag::check_name(id).map(|()| id.to_string()));
+    let relay_id =
+        section.parse("relay_id", |id| crate::tag::check_name(id).map(|()| id.to_string()));
     let tags_file = read_tags_file(section);
     let device = DeviceConfig {
         name: name.into(),
         serial,
         cycle: section.duration("cycle", millis(0)..=DAY).unwrap_or(millis(100)),
         timeout: section.duration("timeout", millis(10)..=millis(60_000)).unwrap_or(millis(1000)),
-        demoted_interval: section.duration("demoted_interval", millis(10)..=DAY).unwrap_or(millis(5000)),
-        status_interval: section.duration("status_interval", millis(0)..=DAY).unwrap_or(millis(10_000)),
+        demoted_interval: section
+            .duration("demoted_interval", millis(10)..=DAY)
+            .unwrap_or(millis(5000)),
+        status_interval: section
+            .duration("status_interval", millis(0)..=DAY)
+            .unwrap_or(millis(10_000)),
         max_block_bytes: section.integer("max_block_bytes", 12..=65_535),
         trace: section.flag("trace").unwrap_or(false),
         offline_alarm: read_offline_alarm(section),
@@ -163,13 +172,16 @@ pub fn read_driver(section: &Section<'_>, profile: Arc<Profile>) -> Driver {
     match profile.family {
         Family::HostLink => {
             let mut station = hostlink::Station::new(profile);
-            let protocols = [("c-mode", hostlink::Protocol::CMode), ("fins", hostlink::Protocol::Fins)];
+            let protocols =
+                [("c-mode", hostlink::Protocol::CMode), ("fins", hostlink::Protocol::Fins)];
             station.protocol = section.choice("protocol", &protocols).unwrap_or(station.protocol);
             if station.protocol == hostlink::Protocol::Fins && station.is_c_series() {
-                section.error("protocol", format!("the {} speaks only C-mode", station.profile.name));
+                section
+                    .error("protocol", format!("the {} speaks only C-mode", station.profile.name));
             }
             station.unit = section.integer("station", 0..=31).unwrap_or(0);
-            station.frame_words = section.integer("frame_words", 29..=30).unwrap_or(station.frame_words);
+            station.frame_words =
+                section.integer("frame_words", 29..=30).unwrap_or(station.frame_words);
             station.monitor_mode_for_writes = flag("monitor_mode_for_writes");
             station.read_modify_write = flag("read_modify_write");
             Driver::HostLink(station)
@@ -177,7 +189,14 @@ pub fn read_driver(section: &Section<'_>, profile: Arc<Profile>) -> Driver {
         Family::Fx => {
             let mut cpu = fx::Cpu::new(profile);
             cpu.map = section
-                .choice("map", &[("classic", fx::Map::Classic), ("fx2n", fx::Map::Fx2n), ("fx3", fx::Map::Fx3)])
+                .choice(
+                    "map",
+                    &[
+                        ("classic", fx::Map::Classic),
+                        ("fx2n", fx::Map::Fx2n),
+                        ("fx3", fx::Map::Fx3),
+                    ],
+                )
                 .unwrap_or(cpu.map);
             cpu.allow_special_writes = flag("allow_special_writes");
             cpu.read_modify_write = flag("read_modify_write");
@@ -190,11 +209,15 @@ pub fn read_driver(section: &Section<'_>, profile: Arc<Profile>) -> Driver {
 fn read_s7(section: &Section<'_>, mut cpu: s7::Cpu) -> s7::Cpu {
     let tsap = |key| {
         section.get(key, |value| {
-            value.as_str().and_then(s7::parse_tsap).ok_or("write a TSAP in hex and in quotes, like \"03.02\"".into())
+            value
+                .as_str()
+                .and_then(s7::parse_tsap)
+                .ok_or("write a TSAP in hex and in quotes, like \"03.02\"".into())
         })
     };
     let (rack, slot) = (section.integer("rack", 0..=7), section.integer("slot", 0..=31));
-    let kind = section.choice("connection_type", &[("pg", 1), ("op", 2), ("basic", s7::BASIC_CONNECTION)]);
+    let kind =
+        section.choice("connection_type", &[("pg", 1), ("op", 2), ("basic", s7::BASIC_CONNECTION)]);
     if rack.is_some() || slot.is_some() || kind.is_some() {
         let slot = slot.or(cpu.profile.slot).unwrap_or(2);
         (cpu.local_tsap, cpu.remote_tsap) =
@@ -228,17 +251,26 @@ fn read_offline_alarm(device: &Section<'_>) -> Option<OfflineAlarm> {
     section.flag("enabled").unwrap_or(true).then_some(alarm)
 }
 
-fn check_against_others(section: &Section<'_>, device: &DeviceConfig, others: &[Arc<DeviceConfig>]) {
+fn check_against_others(
+    section: &Section<'_>,
+    device: &DeviceConfig,
+    others: &[Arc<DeviceConfig>],
+) {
     let key = device.line_key();
     for other in others {
         let shares_line = other.line_key() == key;
         let name = &other.name;
         if let (Endpoint::Serial(own), Endpoint::Serial(taken), false) =
             (&device.endpoint, &other.endpoint, shares_line)
-            && std::fs::canonicalize(own).is_ok_and(|own| std::fs::canonicalize(taken).is_ok_and(|taken| own == taken))
+            && std::fs::canonicalize(own)
+                .is_ok_and(|own| std::fs::canonicalize(taken).is_ok_and(|taken| own == taken))
         {
-            section
-                .warn("connect", format!("is the port of {name} under another name, and only one of them can open it"));
+            section.warn(
+                "connect",
+                format!(
+                    "is the port of {name} under another name, and only one of them can open it"
+                ),
+            );
         }
         // On one line, one id for several stations means the same thing: the line.
         if !shares_line && device.relay_id.is_some() && device.relay_id == other.relay_id {
@@ -247,15 +279,23 @@ fn check_against_others(section: &Section<'_>, device: &DeviceConfig, others: &[
         match (&device.driver, &other.driver) {
             _ if !shares_line => {}
             (Driver::HostLink(station), Driver::HostLink(taken)) if station.unit == taken.unit => {
-                return section.error("station", format!("{name} is station {} on this line already", station.unit));
+                return section.error(
+                    "station",
+                    format!("{name} is station {} on this line already", station.unit),
+                );
             }
             (Driver::HostLink(_), Driver::HostLink(_)) if device.serial != other.serial => {
-                return section.error("serial", format!("differs from that of {name}, which shares the line"));
+                return section.error(
+                    "serial",
+                    format!("differs from that of {name}, which shares the line"),
+                );
             }
             (Driver::HostLink(_), Driver::HostLink(_)) => {}
             _ => {
-                return section
-                    .error("connect", format!("{name} uses this line, and only Host Link stations can share one"));
+                return section.error(
+                    "connect",
+                    format!("{name} uses this line, and only Host Link stations can share one"),
+                );
             }
         }
     }

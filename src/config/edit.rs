@@ -46,16 +46,20 @@ pub fn why_read_only(path: &Path) -> Option<String> {
         std::fs::File::create_new(&neighbour).and_then(|_| std::fs::remove_file(&neighbour))
     };
     try_out().err().map(|error: std::io::Error| {
-        format!("the configuration is read-only: {} or its folder cannot be written ({})", path.display(), error.kind())
+        format!(
+            "the configuration is read-only: {} or its folder cannot be written ({})",
+            path.display(),
+            error.kind()
+        )
     })
 }
 
 impl Draft {
     pub fn open(path: &Path) -> Result<Self, EditError> {
         let text = text_file::read_unicode(path).map_err(EditError::Refused)?;
-        let document = text
-            .parse()
-            .map_err(|_| EditError::Refused(format!("{} has a syntax error; mend it by hand", path.display())))?;
+        let document = text.parse().map_err(|_| {
+            EditError::Refused(format!("{} has a syntax error; mend it by hand", path.display()))
+        })?;
         Ok(Self { path: path.into(), document, has_crlf: text.contains("\r\n"), tag_file: None })
     }
 
@@ -98,7 +102,8 @@ impl Draft {
         let mut table = self.device_table(device).ok()?.get_mut("tags")?.as_table_like_mut()?;
         let mut rest = name;
         while !table.contains_key(rest) {
-            let (dot, _) = rest.match_indices('.').find(|(dot, _)| table.contains_key(&rest[..*dot]))?;
+            let (dot, _) =
+                rest.match_indices('.').find(|(dot, _)| table.contains_key(&rest[..*dot]))?;
             table = table.get_mut(&rest[..dot])?.as_table_like_mut()?;
             rest = &rest[dot + 1..];
         }
@@ -106,13 +111,22 @@ impl Draft {
     }
 
     /// The device's tag file, and the index of the tag's row in it.
-    fn file_rows(running: Option<&DeviceConfig>, name: &str) -> Result<Option<(Vec<Row>, usize)>, EditError> {
-        let Some((path, hints)) = running.and_then(|device| device.tags_file.as_ref()) else { return Ok(None) };
+    fn file_rows(
+        running: Option<&DeviceConfig>,
+        name: &str,
+    ) -> Result<Option<(Vec<Row>, usize)>, EditError> {
+        let Some((path, hints)) = running.and_then(|device| device.tags_file.as_ref()) else {
+            return Ok(None);
+        };
         let read = tag_file::read(path, hints);
         if let Some((_, problem)) = read.problems.first() {
             return Err(EditError::Refused(format!("{}: {problem}", path.display())));
         }
-        Ok(read.rows.iter().position(|row| row.get("name") == Some(name)).map(|index| (read.rows, index)))
+        Ok(read
+            .rows
+            .iter()
+            .position(|row| row.get("name") == Some(name))
+            .map(|index| (read.rows, index)))
     }
 
     pub fn tag(&mut self, device: &DeviceConfig, name: &str) -> Result<Fields, EditError> {
@@ -121,10 +135,14 @@ impl Draft {
         {
             return Ok(fields);
         }
-        let (mut rows, index) = Self::file_rows(Some(device), name)?.ok_or_else(|| no_such_tag(name))?;
+        let (mut rows, index) =
+            Self::file_rows(Some(device), name)?.ok_or_else(|| no_such_tag(name))?;
         let mut row = rows.swap_remove(index);
         row.set("name", "");
-        Ok(serde_json::to_value(row.into_dict()).ok().and_then(|json| json.as_object().cloned()).unwrap_or_default())
+        Ok(serde_json::to_value(row.into_dict())
+            .ok()
+            .and_then(|json| json.as_object().cloned())
+            .unwrap_or_default())
     }
 
     /// `fields` of None removes the tag. A tag stays where it is; a new one goes into the config itself.
@@ -166,11 +184,19 @@ impl Draft {
     }
 
     /// The device with this one tag, as it would be if both were saved.
-    pub fn try_out(mut self, device: &str, tag: &Fields) -> Result<std::sync::Arc<DeviceConfig>, EditError> {
+    pub fn try_out(
+        mut self,
+        device: &str,
+        tag: &Fields,
+    ) -> Result<std::sync::Arc<DeviceConfig>, EditError> {
         let table = self.device_table(device)?;
         FILE_KEYS.iter().for_each(|key| _ = table.remove(key));
         self.set_tag(device, None, "test", Some(tag))?;
-        self.check()?.devices.into_iter().find(|config| *config.name == *device).ok_or_else(|| no_such_tag("test"))
+        self.check()?
+            .devices
+            .into_iter()
+            .find(|config| *config.name == *device)
+            .ok_or_else(|| no_such_tag("test"))
     }
 
     fn text(&self) -> String {
@@ -187,13 +213,16 @@ impl Draft {
             return Err(EditError::ReadOnly(reason));
         }
         let write = |path: &Path, text: &str| {
-            text_file::write_atomically(path, text.as_bytes(), false)
-                .map_err(|error| EditError::ReadOnly(format!("cannot write {}: {error}", path.display())))
+            text_file::write_atomically(path, text.as_bytes(), false).map_err(|error| {
+                EditError::ReadOnly(format!("cannot write {}: {error}", path.display()))
+            })
         };
         if let Some((device, rows)) = self.tag_file.take() {
-            let (name, csv) = (format!("{}.tags.csv", device.replace(['\\', ':'], "_")), tag_file::to_csv(&rows));
+            let (name, csv) =
+                (format!("{}.tags.csv", device.replace(['\\', ':'], "_")), tag_file::to_csv(&rows));
             let trial_name = format!("{name}.new");
-            let (trial, target) = (self.path.with_file_name(&trial_name), self.path.with_file_name(&name));
+            let (trial, target) =
+                (self.path.with_file_name(&trial_name), self.path.with_file_name(&name));
             write(&trial, &csv)?;
             set(self.device_table(&device)?, "tags_file", trial_name.into());
             let checked = self.check();
@@ -231,7 +260,8 @@ fn table_in<'a>(
 
 /// Touches only the keys that change, so that the others keep their spelling and comments.
 fn update(table: &mut dyn TableLike, fields: &Fields, kept: &[&str]) -> Result<(), EditError> {
-    let is_gone = |key: &String| !kept.contains(&key.as_str()) && fields.get(key).is_none_or(Json::is_null);
+    let is_gone =
+        |key: &String| !kept.contains(&key.as_str()) && fields.get(key).is_none_or(Json::is_null);
     let gone: Vec<String> = table.iter().map(|(key, _)| key.to_string()).filter(is_gone).collect();
     let mut keys_changed = !gone.is_empty();
     gone.iter().for_each(|key| _ = table.remove(key));
@@ -242,7 +272,9 @@ fn update(table: &mut dyn TableLike, fields: &Fields, kept: &[&str]) -> Result<(
         }
     }
     let has_comment = |item: &Item| {
-        item.as_value().and_then(|value| value.decor().suffix()?.as_str()).is_some_and(|suffix| suffix.contains('#'))
+        item.as_value()
+            .and_then(|value| value.decor().suffix()?.as_str())
+            .is_some_and(|suffix| suffix.contains('#'))
     };
     if keys_changed {
         // The space before a closing brace belongs to whichever value is last.
@@ -265,7 +297,10 @@ fn set(table: &mut dyn TableLike, key: &str, mut value: Value) {
 
 fn in_usual_order(fields: &Fields) -> Vec<(&String, &Json)> {
     let rank = |key: &str| {
-        ["model", "connect"].iter().chain(COLUMNS).position(|known| known.trim_start_matches("alarm.") == key)
+        ["model", "connect"]
+            .iter()
+            .chain(COLUMNS)
+            .position(|known| known.trim_start_matches("alarm.") == key)
     };
     let mut entries: Vec<_> = fields.iter().filter(|(_, json)| !json.is_null()).collect();
     entries.sort_by_key(|(key, _)| rank(key).unwrap_or(usize::MAX));
@@ -276,9 +311,13 @@ fn to_toml(json: &Json) -> Result<Value, EditError> {
     Ok(match json {
         Json::Bool(state) => (*state).into(),
         Json::String(text) => text.into(),
-        Json::Number(number) => number.as_i64().map_or_else(|| number.as_f64().unwrap_or_default().into(), Value::from),
+        Json::Number(number) => {
+            number.as_i64().map_or_else(|| number.as_f64().unwrap_or_default().into(), Value::from)
+        }
         Json::Object(fields) => {
-            let entries = in_usual_order(fields).into_iter().map(|(key, json)| Ok((key.as_str(), to_toml(json)?)));
+            let entries = in_usual_order(fields)
+                .into_iter()
+                .map(|(key, json)| Ok((key.as_str(), to_toml(json)?)));
             entries.collect::<Result<InlineTable, EditError>>()?.into()
         }
         Json::Null | Json::Array(_) => {
@@ -289,7 +328,9 @@ fn to_toml(json: &Json) -> Result<Value, EditError> {
 
 fn to_json(item: &Item) -> Json {
     match (item.as_table_like(), item.as_value()) {
-        (Some(table), _) => table.iter().map(|(key, item)| (key.to_string(), to_json(item))).collect(),
+        (Some(table), _) => {
+            table.iter().map(|(key, item)| (key.to_string(), to_json(item))).collect()
+        }
         (_, Some(Value::String(text))) => text.value().as_str().into(),
         (_, Some(Value::Integer(number))) => (*number.value()).into(),
         (_, Some(Value::Float(number))) => (*number.value()).into(),
@@ -306,8 +347,11 @@ fn to_row(name: &str, fields: &Fields) -> Result<Row, EditError> {
         .flatten()
         .map(|(key, json)| (format!("alarm.{key}"), json));
     let mut row = Row::default();
-    for (key, json) in
-        fields.iter().filter(|(key, _)| *key != "alarm").map(|(key, json)| (key.clone(), json)).chain(alarm)
+    for (key, json) in fields
+        .iter()
+        .filter(|(key, _)| *key != "alarm")
+        .map(|(key, json)| (key.clone(), json))
+        .chain(alarm)
     {
         let column = COLUMNS
             .iter()
@@ -315,7 +359,11 @@ fn to_row(name: &str, fields: &Fields) -> Result<Row, EditError> {
             .ok_or_else(|| EditError::Refused(format!("a tag has no key {key:?}")))?;
         row.set(
             column,
-            if json.is_null() { String::new() } else { json.as_str().map_or_else(|| json.to_string(), String::from) },
+            if json.is_null() {
+                String::new()
+            } else {
+                json.as_str().map_or_else(|| json.to_string(), String::from)
+            },
         );
     }
     row.set("name", name);

@@ -19,7 +19,9 @@ use section::Section;
 use source::Source;
 
 pub use device::{DeviceConfig, LineKey};
-pub use relay::{DEFAULT_IDLE_TIMEOUT, DialInConfig, Identify, RelayConfig, SiteConfig, UplinkConfig};
+pub use relay::{
+    DEFAULT_IDLE_TIMEOUT, DialInConfig, Identify, RelayConfig, SiteConfig, UplinkConfig,
+};
 pub use section::suggest;
 pub use services::{HttpConfig, MqttConfig, MqttFormat, MqttVersion, OpcUaConfig, TlsFiles};
 pub use source::{Problem, Problems, environment};
@@ -48,12 +50,17 @@ pub struct Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Problems> {
-        let text = crate::text_file::read_unicode(path).map_err(|message| Problem::in_file(path, None, message))?;
+        let text = crate::text_file::read_unicode(path)
+            .map_err(|message| Problem::in_file(path, None, message))?;
         Self::parse(path, &text, source::environment())
     }
 
     /// `path` names the file in messages, and its folder is where relative paths start.
-    pub fn parse(path: &Path, text: &str, overrides: Vec<(String, String)>) -> Result<Self, Problems> {
+    pub fn parse(
+        path: &Path,
+        text: &str,
+        overrides: Vec<(String, String)>,
+    ) -> Result<Self, Problems> {
         let source = Source::parse(path, text, overrides)?;
         let mut config = Self::read(&source.root(), path);
         config.warnings = source.finish()?;
@@ -62,16 +69,19 @@ impl Config {
 
     fn read(root: &Section<'_>, path: &Path) -> Self {
         let gateway = root.section_or_empty("gateway");
-        let name = gateway.parse("name", |name| crate::tag::check_name(name).map(|()| name.to_string()));
+        let name =
+            gateway.parse("name", |name| crate::tag::check_name(name).map(|()| name.to_string()));
         if !gateway.has("name") && root.has("mqtt") {
             gateway.warn("name", "is not set; gateways that share a broker need different names");
         }
         let name = name.unwrap_or("plcgate".into());
-        let folder = |key, default: &str| gateway.path(key).unwrap_or_else(|| gateway.resolve(default));
+        let folder =
+            |key, default: &str| gateway.path(key).unwrap_or_else(|| gateway.resolve(default));
         let profiles_dir = folder("profiles_dir", "profiles");
         let users = services::read_users(root);
         let devices = device::read_all(root, &profiles_dir);
-        let relay = root.section("relay").map(|section| RelayConfig::read(&section, root, &devices));
+        let relay =
+            root.section("relay").map(|section| RelayConfig::read(&section, root, &devices));
         if relay.is_none() && root.section("sites").inspect(Section::ignore_rest).is_some() {
             root.error("sites", "sites dial in to the relay's port, so [relay] is needed too");
         }
@@ -86,7 +96,9 @@ impl Config {
             opcua: root.section("opcua").map(|section| OpcUaConfig::read(&section, &users)),
             mqtt: root.section("mqtt").map(|section| MqttConfig::read(&section, &name)),
             http: root.section("http").map(|section| HttpConfig::read(&section, &users)),
-            dial_in: root.section("dial_in").map(|section| DialInConfig::read(&section, &profiles_dir)),
+            dial_in: root
+                .section("dial_in")
+                .map(|section| DialInConfig::read(&section, &profiles_dir)),
             uplink: root.section("uplink").map(|section| UplinkConfig::read(&section, &name)),
             relay,
             profiles_dir,
@@ -111,8 +123,12 @@ fn read_history(section: &Section<'_>) -> Limits {
     let commit_intervals = Duration::from_millis(100)..=Duration::from_secs(3600);
     Limits {
         max_size: section.size("max_size", 1 << 20..=1 << 40).unwrap_or(defaults.max_size),
-        max_age: section.duration("max_age", Duration::from_secs(1)..=DAY * 36_500).unwrap_or(defaults.max_age),
-        commit_interval: section.duration("commit_interval", commit_intervals).unwrap_or(defaults.commit_interval),
+        max_age: section
+            .duration("max_age", Duration::from_secs(1)..=DAY * 36_500)
+            .unwrap_or(defaults.max_age),
+        commit_interval: section
+            .duration("commit_interval", commit_intervals)
+            .unwrap_or(defaults.commit_interval),
     }
 }
 

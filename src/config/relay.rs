@@ -24,7 +24,9 @@ impl AllowList {
     fn read(section: &Section<'_>, key: &'static str) -> Self {
         let parse = |text: &str| {
             let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-            network.map_err(|_| format!("{text:?} is no address or network; write it like \"192.168.1.0/24\""))
+            network.map_err(|_| {
+                format!("{text:?} is no address or network; write it like \"192.168.1.0/24\"")
+            })
         };
         Self(section.list(key, parse).unwrap_or(vec![IpAddr::from(Ipv4Addr::LOCALHOST).into()]))
     }
@@ -52,9 +54,15 @@ pub struct RelayConfig {
 }
 
 impl RelayConfig {
-    pub(super) fn read(section: &Section<'_>, root: &Section<'_>, devices: &[Arc<DeviceConfig>]) -> Self {
+    pub(super) fn read(
+        section: &Section<'_>,
+        root: &Section<'_>,
+        devices: &[Arc<DeviceConfig>],
+    ) -> Self {
         Self {
-            listen: section.listen_address("listen").unwrap_or((Ipv4Addr::UNSPECIFIED, RELAY_PORT).into()),
+            listen: section
+                .listen_address("listen")
+                .unwrap_or((Ipv4Addr::UNSPECIFIED, RELAY_PORT).into()),
             certificate: TlsFiles::read(section),
             classic_listen: section.listen_address("classic_listen"),
             classic_allow: AllowList::read(section, "classic_allow"),
@@ -67,12 +75,16 @@ impl RelayConfig {
 }
 
 fn read_sites(table: &Section<'_>, devices: &[Arc<DeviceConfig>]) -> BTreeMap<String, SiteConfig> {
-    let mut owners: BTreeMap<String, &str> =
-        devices.iter().filter_map(|device| Some((device.relay_id.clone()?, &*device.name))).collect();
+    let mut owners: BTreeMap<String, &str> = devices
+        .iter()
+        .filter_map(|device| Some((device.relay_id.clone()?, &*device.name)))
+        .collect();
     let read = |(name, value)| {
         let section = table.entry(name, value, "[sites.plant1]")?;
         section.require("ids", "[\"1001\"]");
-        let ids = section.list("ids", |id| crate::tag::check_name(id).map(|()| id.to_string())).unwrap_or_default();
+        let ids = section
+            .list("ids", |id| crate::tag::check_name(id).map(|()| id.to_string()))
+            .unwrap_or_default();
         for id in &ids {
             if let Some(owner) = owners.insert(id.clone(), name) {
                 section.error("ids", format!("{id} belongs to {owner} already"));
@@ -100,7 +112,10 @@ impl UplinkConfig {
             section.require("password_file", "\"uplink.password\"");
         }
         if !section.has("ca_file") {
-            section.require("fingerprint", "\"…\", which the hub logs when it starts; or give ca_file");
+            section.require(
+                "fingerprint",
+                "\"…\", which the hub logs when it starts; or give ca_file",
+            );
         }
         let hub = section.parse("hub", |text| split_host_port(text, Some(RELAY_PORT)));
         Self {
@@ -130,7 +145,10 @@ pub struct DialInConfig {
 
 impl DialInConfig {
     pub(super) fn read(section: &Section<'_>, profiles_dir: &Path) -> Self {
-        section.require("identify", "\"hello\" or { model = \"cp1h\", address = \"D1000\", type = \"u16\" }");
+        section.require(
+            "identify",
+            "\"hello\" or { model = \"cp1h\", address = \"D1000\", type = \"u16\" }",
+        );
         let is_hello = section.get("identify", |value| match (value.as_str(), value.as_dict()) {
             (Some("hello"), _) | (_, Some(_)) => Ok(value.as_str().is_some()),
             _ => Err("must be \"hello\", or a table with model, address and type".into()),
@@ -139,7 +157,9 @@ impl DialInConfig {
             .filter(|is_hello| !is_hello)
             .and_then(|_| read_question(&section.section("identify")?, profiles_dir));
         Self {
-            listen: section.listen_address("listen").unwrap_or((Ipv4Addr::UNSPECIFIED, 7702).into()),
+            listen: section
+                .listen_address("listen")
+                .unwrap_or((Ipv4Addr::UNSPECIFIED, 7702).into()),
             allow: AllowList::read(section, "allow"),
             identify: question.map_or(Identify::Hello, |device| Identify::Ask(device.into())),
         }
@@ -149,7 +169,9 @@ impl DialInConfig {
 fn read_question(section: &Section<'_>, profiles_dir: &Path) -> Option<DeviceConfig> {
     section.require("model", "\"cp1h\"");
     let profile = section.parse("model", |model| match Profile::load(model, Some(profiles_dir))? {
-        profile if profile.family == Family::S7 => Err("an S7 has no serial line to dial in with".into()),
+        profile if profile.family == Family::S7 => {
+            Err("an S7 has no serial line to dial in with".into())
+        }
         profile => Ok(profile),
     });
     let Some(profile) = profile else {

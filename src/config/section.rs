@@ -56,7 +56,8 @@ impl<'a> Section<'a> {
 
     /// An empty `key` means the section itself.
     fn problem(&self, key: &str, message: String) -> Problem {
-        let keys: Vec<&str> = self.keys.iter().copied().chain(Some(key).filter(|key| !key.is_empty())).collect();
+        let keys: Vec<&str> =
+            self.keys.iter().copied().chain(Some(key).filter(|key| !key.is_empty())).collect();
         match self.row {
             Some((file, line)) => Problem {
                 key: Some(keys.join(".")).filter(|key| !key.is_empty()),
@@ -93,7 +94,11 @@ impl<'a> Section<'a> {
         self.rest_is_ignored.set(true);
     }
 
-    pub fn get<T>(&self, key: &'static str, convert: impl FnOnce(&'a Value) -> Result<T, String>) -> Option<T> {
+    pub fn get<T>(
+        &self,
+        key: &'static str,
+        convert: impl FnOnce(&'a Value) -> Result<T, String>,
+    ) -> Option<T> {
         self.asked.borrow_mut().push(key);
         convert(self.values.get(key)?).map_err(|message| self.error(key, message)).ok()
     }
@@ -110,8 +115,11 @@ impl<'a> Section<'a> {
     /// The entries of a table whose keys are the user's own names, in the order of the file.
     pub fn entries(&self) -> Vec<(&'a str, &'a Value)> {
         self.ignore_rest();
-        let mut entries: Vec<_> = self.values.iter().map(|(name, value)| (name.as_str(), value)).collect();
-        entries.sort_by_cached_key(|&(name, _)| self.source.offset_of(self.keys.iter().copied().chain([name])).0);
+        let mut entries: Vec<_> =
+            self.values.iter().map(|(name, value)| (name.as_str(), value)).collect();
+        entries.sort_by_cached_key(|&(name, _)| {
+            self.source.offset_of(self.keys.iter().copied().chain([name])).0
+        });
         entries
     }
 
@@ -123,7 +131,11 @@ impl<'a> Section<'a> {
     }
 
     /// Text, or a whole number as text.
-    pub fn parse<T>(&self, key: &'static str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+    pub fn parse<T>(
+        &self,
+        key: &'static str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
         self.get(key, |value| match value {
             Value::String(_, text) => parse(text),
             Value::Num(_, Num::I64(number)) => parse(&number.to_string()),
@@ -135,13 +147,21 @@ impl<'a> Section<'a> {
         self.parse(key, |text| Ok(text.into()))
     }
 
-    pub fn list<T>(&self, key: &'static str, parse: impl Fn(&str) -> Result<T, String>) -> Option<Vec<T>> {
+    pub fn list<T>(
+        &self,
+        key: &'static str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Option<Vec<T>> {
         self.get(key, |value| match value {
             Value::Array(_, elements) => elements
                 .iter()
-                .map(|element| parse(element.as_str().ok_or("each entry must be a text in quotes")?))
+                .map(|element| {
+                    parse(element.as_str().ok_or("each entry must be a text in quotes")?)
+                })
                 .collect(),
-            Value::String(_, text) => text.split(',').map(|element| parse(element.trim())).collect(),
+            Value::String(_, text) => {
+                text.split(',').map(|element| parse(element.trim())).collect()
+            }
             _ => Err("must be a list of texts".into()),
         })
     }
@@ -149,17 +169,23 @@ impl<'a> Section<'a> {
     pub fn choice<T: Copy>(&self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
         self.parse(key, |text| {
             let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
-            let names = || choices.iter().map(|(name, _)| format!("{name:?}")).collect::<Vec<_>>().join(", ");
-            found.map(|&(_, choice)| choice).ok_or_else(|| format!("{text:?} is not one of {}", names()))
+            let names = || {
+                choices.iter().map(|(name, _)| format!("{name:?}")).collect::<Vec<_>>().join(", ")
+            };
+            found
+                .map(|&(_, choice)| choice)
+                .ok_or_else(|| format!("{text:?} is not one of {}", names()))
         })
     }
 
     pub fn flag(&self, key: &'static str) -> Option<bool> {
-        self.get(key, |value| match (value.to_bool(), value.as_str().map(str::to_lowercase).as_deref()) {
-            (Some(state), _) => Ok(state),
-            (_, Some("true" | "yes" | "1" | "wahr" | "vrai")) => Ok(true),
-            (_, Some("false" | "no" | "0" | "falsch" | "faux")) => Ok(false),
-            _ => Err("must be true or false".into()),
+        self.get(key, |value| {
+            match (value.to_bool(), value.as_str().map(str::to_lowercase).as_deref()) {
+                (Some(state), _) => Ok(state),
+                (_, Some("true" | "yes" | "1" | "wahr" | "vrai")) => Ok(true),
+                (_, Some("false" | "no" | "0" | "falsch" | "faux")) => Ok(false),
+                _ => Err("must be true or false".into()),
+            }
         })
     }
 
@@ -181,10 +207,18 @@ impl<'a> Section<'a> {
         range: RangeInclusive<T>,
     ) -> Option<T> {
         let number = self.number(key)?;
-        let integer =
-            T::try_from(number as i64).ok().filter(|integer| number.fract() == 0.0 && range.contains(integer));
+        let integer = T::try_from(number as i64)
+            .ok()
+            .filter(|integer| number.fract() == 0.0 && range.contains(integer));
         if integer.is_none() {
-            self.error(key, format!("must be a whole number from {} to {}, not {number}", range.start(), range.end()));
+            self.error(
+                key,
+                format!(
+                    "must be a whole number from {} to {}, not {number}",
+                    range.start(),
+                    range.end()
+                ),
+            );
         }
         integer
     }
@@ -195,10 +229,9 @@ impl<'a> Section<'a> {
 
     pub fn size(&self, key: &'static str, range: RangeInclusive<u64>) -> Option<u64> {
         self.parse(key, |text| {
-            let size = text
-                .trim()
-                .parse::<bytesize::ByteSize>()
-                .map_err(|_| format!("{text:?} is no size; write it like \"500MiB\" or \"1GiB\""))?;
+            let size = text.trim().parse::<bytesize::ByteSize>().map_err(|_| {
+                format!("{text:?} is no size; write it like \"500MiB\" or \"1GiB\"")
+            })?;
             let [min, max] = [*range.start(), *range.end()].map(bytesize::ByteSize);
             range.contains(&size.0).then_some(size.0).ok_or(format!("must be from {min} to {max}"))
         })
@@ -234,7 +267,9 @@ impl<'a> Section<'a> {
 
 pub fn parse_duration(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
     let duration = humantime::parse_duration(&text.trim().to_lowercase()).map_err(|_| {
-        format!("{text:?} is no length of time; write it with a unit, like \"500ms\", \"5s\" or \"30d\"")
+        format!(
+            "{text:?} is no length of time; write it with a unit, like \"500ms\", \"5s\" or \"30d\""
+        )
     })?;
     let [min, max] = [*range.start(), *range.end()].map(humantime::format_duration);
     range.contains(&duration).then_some(duration).ok_or(format!("must be from {min} to {max}"))
@@ -243,7 +278,11 @@ pub fn parse_duration(text: &str, range: RangeInclusive<Duration>) -> Result<Dur
 /// The end of a message about an unknown name.
 pub fn suggest(unknown: &str, known: &[&str]) -> String {
     let likeness = |name: &&str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
-    match known.iter().filter(|name| likeness(name) > 0.78).max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+    match known
+        .iter()
+        .filter(|name| likeness(name) > 0.78)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    {
         Some(name) => format!("did you mean {name:?}?"),
         None => format!("known here: {}", known.join(", ")),
     }

@@ -23,7 +23,10 @@ pub(super) fn read_password(section: &Section<'_>) -> Option<Secret> {
     let given = section.text("password");
     let from_file = section.path("password_file").and_then(|path| {
         let text = crate::text_file::read_unicode(&path);
-        text.map_err(|problem| section.error("password_file", format!("{}: {problem}", path.display()))).ok()
+        text.map_err(|problem| {
+            section.error("password_file", format!("{}: {problem}", path.display()))
+        })
+        .ok()
     });
     if given.is_some() && from_file.is_some() {
         section.error("password_file", "give either this or password");
@@ -46,18 +49,26 @@ pub(super) fn read_users(root: &Section<'_>) -> Accounts {
             section.error("", "a user's name holds no colon, and is not \"anonymous\"");
         }
         section.require("role", "\"viewer\", \"operator\" or \"engineer\"");
-        let role = section
-            .choice("role", &[("viewer", Role::Viewer), ("operator", Role::Operator), ("engineer", Role::Engineer)]);
-        Some((name.to_string(), Account { password_hash: read_password_hash(&section)?, role: role? }))
+        let role = section.choice(
+            "role",
+            &[("viewer", Role::Viewer), ("operator", Role::Operator), ("engineer", Role::Engineer)],
+        );
+        Some((
+            name.to_string(),
+            Account { password_hash: read_password_hash(&section)?, role: role? },
+        ))
     };
     users.entries().into_iter().filter_map(read).collect()
 }
 
 fn read_anonymous(section: &Section<'_>, users: &Accounts) -> Option<Role> {
-    let role =
-        section.choice("anonymous", &[("none", None), ("read", Some(Role::Viewer)), ("write", Some(Role::Operator))]);
+    let role = section.choice(
+        "anonymous",
+        &[("none", None), ("read", Some(Role::Viewer)), ("write", Some(Role::Operator))],
+    );
     if role.flatten().is_none() && users.is_empty() {
-        section.warn("", "nobody can log in; add a user under [users], or set anonymous = \"read\"");
+        section
+            .warn("", "nobody can log in; add a user under [users], or set anonymous = \"read\"");
     }
     role.flatten()
 }
@@ -70,10 +81,13 @@ pub struct TlsFiles {
 
 impl TlsFiles {
     pub(super) fn read(section: &Section<'_>) -> Option<Self> {
-        let (cert_file, key_file) = (section.existing_file("cert_file"), section.existing_file("key_file"));
+        let (cert_file, key_file) =
+            (section.existing_file("cert_file"), section.existing_file("key_file"));
         if cert_file.is_some() != key_file.is_some() {
-            section
-                .error(if key_file.is_none() { "cert_file" } else { "key_file" }, "cert_file and key_file go together");
+            section.error(
+                if key_file.is_none() { "cert_file" } else { "key_file" },
+                "cert_file and key_file go together",
+            );
         }
         Some(Self { cert_file: cert_file?, key_file: key_file? })
     }
@@ -89,9 +103,13 @@ pub struct OpcUaConfig {
 
 impl OpcUaConfig {
     pub(super) fn read(section: &Section<'_>, users: &Accounts) -> Self {
-        let listen = section.listen_address("listen").unwrap_or((Ipv4Addr::UNSPECIFIED, 4840).into());
+        let listen =
+            section.listen_address("listen").unwrap_or((Ipv4Addr::UNSPECIFIED, 4840).into());
         let parse_advertised = |text: &str| {
-            split_host_port(text.trim_start_matches("opc.tcp://").trim_end_matches('/'), Some(listen.port()))
+            split_host_port(
+                text.trim_start_matches("opc.tcp://").trim_end_matches('/'),
+                Some(listen.port()),
+            )
         };
         Self {
             listen,
@@ -169,7 +187,9 @@ impl MqttConfig {
     pub(super) fn read(section: &Section<'_>, gateway_name: &str) -> Self {
         section.require("url", "\"mqtt://127.0.0.1:1883\"");
         let (tls, (host, port)) = section.parse("url", parse_broker_url).unwrap_or_default();
-        let name = |key| section.parse(key, |name| crate::tag::check_name(name).map(|()| name.to_string()));
+        let name = |key| {
+            section.parse(key, |name| crate::tag::check_name(name).map(|()| name.to_string()))
+        };
         let prefix = section.parse("prefix", |prefix| {
             let prefix = prefix.trim_end_matches('/');
             if prefix.starts_with('$') || prefix.len() > 1024 {
@@ -179,9 +199,15 @@ impl MqttConfig {
         });
         let group = name("sparkplug_group");
         // Gateways whose topics differ must not push each other off the broker.
-        let distinction =
-            [&prefix, &group].into_iter().flatten().map(|text| format!("-{:08x}", crc32fast::hash(text.as_bytes())));
-        let formats = [("tags", MqttFormat::Tags), ("batch", MqttFormat::Batch), ("sparkplug", MqttFormat::Sparkplug)];
+        let distinction = [&prefix, &group]
+            .into_iter()
+            .flatten()
+            .map(|text| format!("-{:08x}", crc32fast::hash(text.as_bytes())));
+        let formats = [
+            ("tags", MqttFormat::Tags),
+            ("batch", MqttFormat::Batch),
+            ("sparkplug", MqttFormat::Sparkplug),
+        ];
         let config = Self {
             host,
             port,
@@ -192,7 +218,14 @@ impl MqttConfig {
             fingerprint: section.parse("fingerprint", str::parse),
             certificate: TlsFiles::read(section),
             version: section
-                .choice("version", &[("auto", None), ("3.1.1", Some(MqttVersion::V3)), ("5", Some(MqttVersion::V5))])
+                .choice(
+                    "version",
+                    &[
+                        ("auto", None),
+                        ("3.1.1", Some(MqttVersion::V3)),
+                        ("5", Some(MqttVersion::V5)),
+                    ],
+                )
                 .flatten(),
             client_id: name("client_id")
                 .unwrap_or(format!("plcgate-{gateway_name}{}", distinction.collect::<String>())),
@@ -205,13 +238,16 @@ impl MqttConfig {
             keep_alive: section
                 .duration("keep_alive", Duration::from_secs(1)..=Duration::from_secs(3600))
                 .unwrap_or(Duration::from_secs(20)),
-            max_packet_size: section.size("max_packet_size", 1 << 10..=64 << 20).unwrap_or(128 << 10) as usize,
+            max_packet_size: section
+                .size("max_packet_size", 1 << 10..=64 << 20)
+                .unwrap_or(128 << 10) as usize,
             sparkplug_group: group.unwrap_or("plcgate".into()),
             sparkplug_node: gateway_name.into(),
             primary_host: name("sparkplug_primary_host"),
         };
-        for key in
-            ["ca_file", "cert_file", "fingerprint"].into_iter().filter(|key| !tls && port != 0 && section.has(key))
+        for key in ["ca_file", "cert_file", "fingerprint"]
+            .into_iter()
+            .filter(|key| !tls && port != 0 && section.has(key))
         {
             section.error(key, "has no effect without TLS; start the url with mqtts://");
         }

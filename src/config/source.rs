@@ -34,7 +34,11 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
         let key = self.key.as_ref().map(|key| format!(" {key}:")).unwrap_or_default();
-        write!(f, "{}", format!("{}{line}:{key} {}", self.source, self.message).replace(char::is_control, " "))
+        write!(
+            f,
+            "{}",
+            format!("{}{line}:{key} {}", self.source, self.message).replace(char::is_control, " ")
+        )
     }
 }
 
@@ -51,7 +55,8 @@ impl From<Problem> for Problems {
 
 impl fmt::Display for Problems {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines: Vec<_> = self.0.iter().take(MAX_PROBLEMS_SHOWN).map(Problem::to_string).collect();
+        let mut lines: Vec<_> =
+            self.0.iter().take(MAX_PROBLEMS_SHOWN).map(Problem::to_string).collect();
         if self.0.len() > MAX_PROBLEMS_SHOWN {
             lines.push(format!("and {} more", self.0.len() - MAX_PROBLEMS_SHOWN));
         }
@@ -78,23 +83,37 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn parse(path: &Path, text: &str, overrides: Vec<(String, String)>) -> Result<Self, Problem> {
-        let line_starts: Vec<_> = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
+    pub fn parse(
+        path: &Path,
+        text: &str,
+        overrides: Vec<(String, String)>,
+    ) -> Result<Self, Problem> {
+        let line_starts: Vec<_> =
+            std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
         // The parser's own rendering quotes the line, which may hold a password.
         let syntax_error = |span: Option<std::ops::Range<usize>>, message: &str| {
-            Problem::in_file(path, span.map(|span| line_starts.partition_point(|&start| start <= span.start)), message)
+            Problem::in_file(
+                path,
+                span.map(|span| line_starts.partition_point(|&start| start <= span.start)),
+                message,
+            )
         };
-        let document =
-            Document::parse(text.to_string()).map_err(|error| syntax_error(error.span(), error.message()))?;
+        let document = Document::parse(text.to_string())
+            .map_err(|error| syntax_error(error.span(), error.message()))?;
 
         let mut figment = Figment::from(Serialized::defaults(to_dict(document.as_table())));
         let mut overridden = Vec::new();
         for (key, value) in overrides {
             let keys = spelled_as_in_file(document.as_table(), &key);
-            let nested =
-                keys.iter().rev().fold(Value::from(value), |inner, key| Dict::from([(key.clone(), inner)]).into());
+            let nested = keys
+                .iter()
+                .rev()
+                .fold(Value::from(value), |inner, key| Dict::from([(key.clone(), inner)]).into());
             figment = figment.merge(Serialized::defaults(nested));
-            overridden.push((keys, format!("{ENVIRONMENT_PREFIX}{}", key.replace('.', "__").to_uppercase())));
+            overridden.push((
+                keys,
+                format!("{ENVIRONMENT_PREFIX}{}", key.replace('.', "__").to_uppercase()),
+            ));
         }
         let values = figment.extract().map_err(|error| syntax_error(None, &error.to_string()))?;
         Ok(Self {
@@ -126,10 +145,18 @@ impl Source {
 
     /// Where the key stands in the file, or else the nearest table around it, and whether it is the key itself.
     pub fn offset_of<'k>(&self, keys: impl Iterator<Item = &'k str>) -> (Option<usize>, bool) {
-        let (mut table, mut offset): (Option<&dyn TableLike>, _) = (Some(self.document.as_table()), None);
+        let (mut table, mut offset): (Option<&dyn TableLike>, _) =
+            (Some(self.document.as_table()), None);
         for key in keys {
-            let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else { return (offset, false) };
-            offset = item.as_table().and_then(|table| table.span()).or(key.span()).map(|span| span.start).or(offset);
+            let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else {
+                return (offset, false);
+            };
+            offset = item
+                .as_table()
+                .and_then(|table| table.span())
+                .or(key.span())
+                .map(|span| span.start)
+                .or(offset);
             table = item.as_table_like();
         }
         (offset, true)
@@ -141,11 +168,17 @@ impl Source {
             path.iter().zip(keys).all(|(a, b)| a == b)
                 && (path.len() == keys.len() || !is_in_file && path.len() > keys.len())
         };
-        let key = Some(keys.iter().map(|key| toml_edit::Key::new(*key).to_string()).collect::<Vec<_>>().join("."));
+        let key = Some(
+            keys.iter()
+                .map(|key| toml_edit::Key::new(*key).to_string())
+                .collect::<Vec<_>>()
+                .join("."),
+        );
         match self.overridden.iter().find(|(path, _)| is_cause(path)) {
             Some((_, variable)) => Problem { source: variable.clone(), line: None, key, message },
             None => {
-                let line = offset.map(|offset| self.line_starts.partition_point(|&start| start <= offset));
+                let line =
+                    offset.map(|offset| self.line_starts.partition_point(|&start| start <= offset));
                 Problem { key, ..Problem::in_file(&self.path, line, message) }
             }
         }
@@ -178,8 +211,9 @@ fn to_value(value: &toml_edit::Value) -> Value {
 fn spelled_as_in_file(root: &dyn TableLike, key: &str) -> Vec<String> {
     let mut table = Some(root);
     let mut spell = |part: &str| {
-        let found =
-            table.and_then(|table| table.iter().find(|(name, _)| name.to_lowercase().replace('-', "_") == part));
+        let found = table.and_then(|table| {
+            table.iter().find(|(name, _)| name.to_lowercase().replace('-', "_") == part)
+        });
         table = found.and_then(|(_, item)| item.as_table_like());
         found.map_or(part, |(name, _)| name).to_string()
     };

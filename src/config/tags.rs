@@ -11,7 +11,9 @@ use super::DAY;
 use super::section::{Section, parse_duration};
 use super::source::Problem;
 use crate::driver::Driver;
-use crate::tag::{Access, AlarmRule, ByteOrder, DataType, Details, Scalar, Scaling, Scan, Tag, WriteMethod};
+use crate::tag::{
+    Access, AlarmRule, ByteOrder, DataType, Details, Scalar, Scaling, Scan, Tag, WriteMethod,
+};
 use crate::tag_file::{self, Hints};
 
 const MAX_TAGS: usize = 500_000;
@@ -26,8 +28,13 @@ struct Collector<'a> {
     last_details: Arc<Details>,
 }
 
-pub fn read_all(device: &Section<'_>, driver: &Driver, file: Option<&(PathBuf, Hints)>) -> Vec<Tag> {
-    let mut collector = Collector { driver, tags: Vec::new(), names: HashSet::new(), last_details: Arc::default() };
+pub fn read_all(
+    device: &Section<'_>,
+    driver: &Driver,
+    file: Option<&(PathBuf, Hints)>,
+) -> Vec<Tag> {
+    let mut collector =
+        Collector { driver, tags: Vec::new(), names: HashSet::new(), last_details: Arc::default() };
     collector.add_table(&device.section_or_empty("tags"), "");
     if let Some((path, hints)) = file {
         let rows = tag_file::read(path, hints);
@@ -50,10 +57,13 @@ pub fn read_all(device: &Section<'_>, driver: &Driver, file: Option<&(PathBuf, H
 impl Collector<'_> {
     fn add_table(&mut self, table: &Section<'_>, folder: &str) {
         for (name, value) in table.entries() {
-            let Some(section) = table.entry(name, value, "{ address = \"DM11\" }") else { continue };
+            let Some(section) = table.entry(name, value, "{ address = \"DM11\" }") else {
+                continue;
+            };
             // TOML reads an unquoted `heater.on = {…}` as a table within a table.
-            let is_folder =
-                |values: &Dict| !values.is_empty() && values.values().all(|value| value.as_dict().is_some());
+            let is_folder = |values: &Dict| {
+                !values.is_empty() && values.values().all(|value| value.as_dict().is_some())
+            };
             match value.as_dict().is_some_and(is_folder) {
                 true => self.add_table(&section, &format!("{folder}{name}.")),
                 false => self.add(&section, &format!("{folder}{name}")),
@@ -82,18 +92,27 @@ impl Collector<'_> {
 pub fn read(section: &Section<'_>, name: Arc<str>, driver: &Driver) -> Option<Tag> {
     section.require("address", "\"DM11\"");
     let address = section.get("address", |value| {
-        value.as_str().map(str::trim).ok_or("must be a text in quotes; as a number, bit 10.10 would become 10.1".into())
+        value
+            .as_str()
+            .map(str::trim)
+            .ok_or("must be a text in quotes; as a number, bit 10.10 would become 10.1".into())
     });
     let data_type: Option<DataType> = section.parse("type", str::parse);
     let scan = section.parse("scan", parse_scan).unwrap_or(Scan::Class(1));
     let accesses = [("ro", Access::ReadOnly), ("rw", Access::ReadWrite), ("wo", Access::WriteOnly)];
     let access = section.choice("access", &accesses).unwrap_or(Access::ReadOnly);
-    let orders =
-        [("abcd", ByteOrder::Abcd), ("cdab", ByteOrder::Cdab), ("badc", ByteOrder::Badc), ("dcba", ByteOrder::Dcba)];
+    let orders = [
+        ("abcd", ByteOrder::Abcd),
+        ("cdab", ByteOrder::Cdab),
+        ("badc", ByteOrder::Badc),
+        ("dcba", ByteOrder::Dcba),
+    ];
     let order = section.choice("byte_order", &orders);
     let encoding = section.parse("encoding", |label| {
         let encoding = crate::text_file::parse_encoding(label)?;
-        (encoding.output_encoding() == encoding).then_some(encoding).ok_or("for UTF-16, use the type wstring".into())
+        (encoding.output_encoding() == encoding)
+            .then_some(encoding)
+            .ok_or("for UTF-16, use the type wstring".into())
     });
     let details = read_details(section);
 
@@ -129,7 +148,9 @@ pub fn read(section: &Section<'_>, name: Arc<str>, driver: &Driver) -> Option<Ta
 
 fn parse_scan(text: &str) -> Result<Scan, String> {
     match text.trim().parse::<f64>() {
-        Ok(class) if class.fract() == 0.0 && (1.0..=10.0).contains(&class) => Ok(Scan::Class(class as u8)),
+        Ok(class) if class.fract() == 0.0 && (1.0..=10.0).contains(&class) => {
+            Ok(Scan::Class(class as u8))
+        }
         Ok(number) => Err(format!(
             "a scan class is 1 to 10; for a period write \"{}ms\", and for one read after each connect \"once\"",
             if number > 10.0 { number } else { 1000.0 }
@@ -142,7 +163,9 @@ fn parse_scan(text: &str) -> Result<Scan, String> {
 fn read_details(section: &Section<'_>) -> Details {
     let (scale, offset) = (section.number("scale"), section.number("offset"));
     let details = Details {
-        scaling: scale.or(offset).map(|_| Scaling { scale: scale.unwrap_or(1.0), offset: offset.unwrap_or(0.0) }),
+        scaling: scale
+            .or(offset)
+            .map(|_| Scaling { scale: scale.unwrap_or(1.0), offset: offset.unwrap_or(0.0) }),
         min: section.number("min"),
         max: section.number("max"),
         deadband: section.number("deadband"),
@@ -176,9 +199,14 @@ fn read_alarm(section: &Section<'_>) -> AlarmRule {
         message: section.text("message"),
     };
     if !["low_low", "low", "high", "high_high", "when"].iter().any(|key| section.has(key)) {
-        section.error("", "needs a limit (low_low, low, high, high_high) or, for a bit, when = true");
+        section
+            .error("", "needs a limit (low_low, low, high, high_high) or, for a bit, when = true");
     }
-    if ![rule.low_low, rule.low, rule.high, rule.high_high].iter().flatten().is_sorted_by(|a, b| a < b) {
+    if ![rule.low_low, rule.low, rule.high, rule.high_high]
+        .iter()
+        .flatten()
+        .is_sorted_by(|a, b| a < b)
+    {
         section.error("", "the limits must rise in the order low_low, low, high, high_high");
     }
     if rule.hysteresis < 0.0 {
@@ -203,10 +231,14 @@ fn check_keys_fit_type(section: &Section<'_>, tag: &Tag) {
     refuse_unless(matches!(scalar, Scalar::String(_) | Scalar::Char), &["encoding"]);
     if let Some(rule) = &tag.details.alarm {
         let has_limits = rule.low_low.or(rule.low).or(rule.high).or(rule.high_high).is_some();
-        let fits = (!has_limits || scalar.is_number()) && (rule.when.is_none() || scalar == Scalar::Bool);
+        let fits =
+            (!has_limits || scalar.is_number()) && (rule.when.is_none() || scalar == Scalar::Bool);
         refuse_unless(fits && data_type.count.is_none(), &["alarm"]);
         if !tag.access.readable() {
-            section.error("alarm", "a write-only tag is never read, so its alarm could never be raised");
+            section.error(
+                "alarm",
+                "a write-only tag is never read, so its alarm could never be raised",
+            );
         }
     }
 }

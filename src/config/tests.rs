@@ -10,7 +10,12 @@ const OVEN: &str = "[devices.oven]\nmodel = \"cpm2a\"\nconnect = \"/dev/ttyUSB0\
 
 fn problems(text: &str, overrides: &[(&str, &str)]) -> Vec<String> {
     let overrides = overrides.iter().map(|&(key, value)| (key.into(), value.into())).collect();
-    Config::parse(Path::new("plant.toml"), text, overrides).unwrap_err().0.iter().map(ToString::to_string).collect()
+    Config::parse(Path::new("plant.toml"), text, overrides)
+        .unwrap_err()
+        .0
+        .iter()
+        .map(ToString::to_string)
+        .collect()
 }
 
 #[test]
@@ -32,21 +37,39 @@ fn every_mistake_is_reported_at_once_with_its_line_and_key() {
         "plant.toml:12: devices.oven.tags.\"e/f\".access: DM6144 cannot be written",
     ];
     assert_eq!(found.len(), expected.len(), "{found:#?}");
-    found.iter().zip(expected).for_each(|(found, expected)| assert!(found.starts_with(expected), "{found}"));
+    found
+        .iter()
+        .zip(expected)
+        .for_each(|(found, expected)| assert!(found.starts_with(expected), "{found}"));
 }
 
 #[test]
 fn the_environment_overrides_the_file_and_is_named_when_it_is_wrong() {
-    let text = format!("[mqtt]\nurl = \"mqtt://a\"\nusername = \"u\"\n{}", OVEN.replace("oven", "Oven-1"));
-    let overrides =
-        [("mqtt.url", "mqtts://b"), ("mqtt.password", "0123"), ("mqtt.qos", "0"), ("devices.oven_1.station", "4")];
-    let config =
-        Config::parse(Path::new(""), &text, overrides.map(|(key, value)| (key.into(), value.into())).into()).unwrap();
+    let text =
+        format!("[mqtt]\nurl = \"mqtt://a\"\nusername = \"u\"\n{}", OVEN.replace("oven", "Oven-1"));
+    let overrides = [
+        ("mqtt.url", "mqtts://b"),
+        ("mqtt.password", "0123"),
+        ("mqtt.qos", "0"),
+        ("devices.oven_1.station", "4"),
+    ];
+    let config = Config::parse(
+        Path::new(""),
+        &text,
+        overrides.map(|(key, value)| (key.into(), value.into())).into(),
+    )
+    .unwrap();
     let mqtt = config.mqtt.clone().unwrap();
-    assert_eq!((mqtt.host.as_str(), mqtt.port, mqtt.qos, mqtt.password.unwrap().0.as_str()), ("b", 8883, 0, "0123"));
+    assert_eq!(
+        (mqtt.host.as_str(), mqtt.port, mqtt.qos, mqtt.password.unwrap().0.as_str()),
+        ("b", 8883, 0, "0123")
+    );
     assert_eq!(config.devices[0].driver.silence_advice().0, "station 4");
     assert!(!format!("{config:?}").contains("0123"));
-    assert!(problems(&text, &[("mqtt.qos", "2")])[0].starts_with("PLCGATE_MQTT__QOS: mqtt.qos: must be"));
+    assert!(
+        problems(&text, &[("mqtt.qos", "2")])[0]
+            .starts_with("PLCGATE_MQTT__QOS: mqtt.qos: must be")
+    );
 }
 
 #[test]
@@ -86,14 +109,18 @@ fn the_file_may_have_a_mark_crlf_or_utf_16() {
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ] {
         std::fs::write(folder.path().join("c.toml"), bytes).unwrap();
-        assert_eq!(&*Config::load(&folder.path().join("c.toml")).unwrap().devices[0].tags[0].name, "温度");
+        assert_eq!(
+            &*Config::load(&folder.path().join("c.toml")).unwrap().devices[0].tags[0].name,
+            "温度"
+        );
     }
 }
 
 #[test]
 fn edits_keep_comments_and_an_invalid_one_changes_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, csv) = (folder.path().join("c.toml"), "Tags of the oven\nname;address\nfiled;DM5\nkept;DM6\n");
+    let (path, csv) =
+        (folder.path().join("c.toml"), "Tags of the oven\nname;address\nfiled;DM5\nkept;DM6\n");
     let text = format!(
         "# top\n{OVEN}cycle = \"1s\"   # why\ntags_file = \"t.csv\"\n\n[devices.oven.tags]\n# about a\nheater.on = {{ address = \"DM1\" }} # note\n"
     );
@@ -101,13 +128,24 @@ fn edits_keep_comments_and_an_invalid_one_changes_nothing() {
     std::fs::write(folder.path().join("t.csv"), csv).unwrap();
     let set_tag = |name: &str, fields: serde_json::Value| {
         let mut draft = Draft::open(&path).unwrap();
-        draft.set_tag("oven", Some(&Config::load(&path).unwrap().devices[0]), name, fields.as_object())?;
+        draft.set_tag(
+            "oven",
+            Some(&Config::load(&path).unwrap().devices[0]),
+            name,
+            fields.as_object(),
+        )?;
         draft.save()
     };
     for name in ["new", "filed"] {
-        assert!(matches!(set_tag(name, json!({ "address": "DM9999" })), Err(EditError::Invalid(_))));
+        assert!(matches!(
+            set_tag(name, json!({ "address": "DM9999" })),
+            Err(EditError::Invalid(_))
+        ));
         assert_eq!(
-            (std::fs::read_to_string(&path).unwrap(), std::fs::read_dir(folder.path()).unwrap().count()),
+            (
+                std::fs::read_to_string(&path).unwrap(),
+                std::fs::read_dir(folder.path()).unwrap().count()
+            ),
             (text.clone(), 2)
         );
     }
@@ -117,7 +155,12 @@ fn edits_keep_comments_and_an_invalid_one_changes_nothing() {
     set_tag("filed", json!({ "address": "DM7", "alarm": { "high": 1.5 } })).unwrap();
     let mut draft = Draft::open(&path).unwrap();
     draft
-        .set_device("oven", json!({ "model": "cpm2a", "connect": "/dev/ttyUSB0", "cycle": "2s" }).as_object().unwrap())
+        .set_device(
+            "oven",
+            json!({ "model": "cpm2a", "connect": "/dev/ttyUSB0", "cycle": "2s" })
+                .as_object()
+                .unwrap(),
+        )
         .unwrap();
     draft.save().unwrap();
 
@@ -125,10 +168,16 @@ fn edits_keep_comments_and_an_invalid_one_changes_nothing() {
         .replace("\"1s\"", "\"2s\"")
         .replace("t.csv", "oven.tags.csv")
         .replace("\"DM1\" }", "\"DM2\", unit = \"V\" }");
-    assert_eq!(std::fs::read_to_string(&path).unwrap(), expected + "new = { address = \"DM3\", type = \"u16\" }\n");
+    assert_eq!(
+        std::fs::read_to_string(&path).unwrap(),
+        expected + "new = { address = \"DM3\", type = \"u16\" }\n"
+    );
     assert_eq!(std::fs::read_to_string(folder.path().join("t.csv")).unwrap(), csv);
-    let addresses: Vec<_> =
-        Config::load(&path).unwrap().devices[0].tags.iter().map(|tag| tag.address.to_string()).collect();
+    let addresses: Vec<_> = Config::load(&path).unwrap().devices[0]
+        .tags
+        .iter()
+        .map(|tag| tag.address.to_string())
+        .collect();
     assert_eq!(addresses, ["DM2", "DM3", "DM7", "DM6"]);
 }
 

@@ -11,7 +11,8 @@ use crate::tag::{Area, DataType, Format, Place, Span};
 
 pub use profile::{Family, Profile};
 pub use session::{
-    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
+    WriteTerms,
 };
 
 const WHOLE_WORD_ONLY: &str = "the protocol can only write the whole word here, which would undo what the program \
@@ -81,7 +82,9 @@ impl Driver {
         let compact = address.split_whitespace().collect::<String>().to_ascii_uppercase();
         let located = match (self, data_type) {
             (Self::S7(cpu), _) => cpu.locate(&compact, data_type),
-            (_, Some(data_type)) if data_type.scalar.is_s7_only() => Err(format!("{data_type} is a type of the S7")),
+            (_, Some(data_type)) if data_type.scalar.is_s7_only() => {
+                Err(format!("{data_type} is a type of the S7"))
+            }
             (Self::HostLink(station), _) => station.locate(&compact, data_type),
             (Self::Fx(cpu), _) => cpu.locate(&compact, data_type),
         };
@@ -118,9 +121,10 @@ impl Driver {
     /// Who is being asked, and what to check when there is no reply.
     pub fn silence_advice(&self) -> (String, &'static str) {
         match self {
-            Self::HostLink(station) => {
-                (format!("station {}", station.unit), "check the cable and the PLC's Host Link settings")
-            }
+            Self::HostLink(station) => (
+                format!("station {}", station.unit),
+                "check the cable and the PLC's Host Link settings",
+            ),
             Self::Fx(_) => ("the PLC".into(), "check the programming cable and the baud rate"),
             Self::S7(_) => ("the PLC".into(), "check the network, and the rack and slot"),
         }
@@ -157,7 +161,8 @@ fn to_hex(bytes: &[u8]) -> String {
 
 /// Upper case only, as the PLCs send it.
 fn from_hex(text: &[u8]) -> Option<Vec<u8>> {
-    let digit = |c: u8| b"0123456789ABCDEF".iter().position(|&digit| digit == c).map(|value| value as u8);
+    let digit =
+        |c: u8| b"0123456789ABCDEF".iter().position(|&digit| digit == c).map(|value| value as u8);
     text.chunks(2).map(|pair| Some(digit(pair[0])? << 4 | digit(*pair.get(1)?)?)).collect()
 }
 

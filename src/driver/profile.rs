@@ -37,7 +37,15 @@ impl Family {
                 ("DM", 32767),
                 ("EM", 32767),
             ],
-            Self::Fx => &[("X", 255), ("Y", 255), ("M", 8511), ("S", 4095), ("T", 511), ("C", 255), ("D", 8511)],
+            Self::Fx => &[
+                ("X", 255),
+                ("Y", 255),
+                ("M", 8511),
+                ("S", 4095),
+                ("T", 511),
+                ("C", 255),
+                ("D", 8511),
+            ],
             Self::S7 => &[
                 ("I", 65535),
                 ("Q", 65535),
@@ -97,22 +105,34 @@ impl Profile {
         let name = model.trim().to_ascii_lowercase();
         let file_name = format!("{name}.toml");
         let is_plain = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '-' | '_'));
-        if let Some(path) = user_folder.map(|folder| folder.join(&file_name)).filter(|path| is_plain && path.exists()) {
+        if let Some(path) = user_folder
+            .map(|folder| folder.join(&file_name))
+            .filter(|path| is_plain && path.exists())
+        {
             let text = crate::text_file::read_unicode(&path);
-            return text.and_then(|text| Self::parse(name, &text)).map_err(|e| format!("{}: {e}", path.display()));
+            return text
+                .and_then(|text| Self::parse(name, &text))
+                .map_err(|e| format!("{}: {e}", path.display()));
         }
         match BUILT_IN.get_file(&file_name).and_then(|file| file.contents_utf8()) {
             Some(text) => Self::parse(name, text),
             None => {
                 let names: Vec<_> = Self::built_in().map(|profile| profile.name).collect();
-                Err(format!("unknown model {model:?}; the built-in models are {}", names.join(", ")))
+                Err(format!(
+                    "unknown model {model:?}; the built-in models are {}",
+                    names.join(", ")
+                ))
             }
         }
     }
 
     /// The built-in models and the user's, by name.
     pub fn all(user_folder: &Path) -> impl Iterator<Item = Self> {
-        let own = std::fs::read_dir(user_folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        let own = std::fs::read_dir(user_folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path());
         let files = BUILT_IN.files().map(|file| file.path().to_path_buf()).chain(own);
         let names: std::collections::BTreeSet<String> =
             files.filter_map(|path| Some(path.file_stem()?.to_str()?.into())).collect();
@@ -120,9 +140,9 @@ impl Profile {
     }
 
     pub fn built_in() -> impl Iterator<Item = Self> {
-        BUILT_IN
-            .files()
-            .filter_map(|file| Self::parse(file.path().file_stem()?.to_str()?.into(), file.contents_utf8()?).ok())
+        BUILT_IN.files().filter_map(|file| {
+            Self::parse(file.path().file_stem()?.to_str()?.into(), file.contents_utf8()?).ok()
+        })
     }
 
     fn parse(name: String, text: &str) -> Result<Self, String> {
@@ -132,7 +152,10 @@ impl Profile {
         for (area_name, area) in &mut profile.areas {
             let Some(&(_, highest)) = known.iter().find(|(name, _)| name == area_name) else {
                 let names: Vec<_> = known.iter().map(|(name, _)| *name).collect();
-                return Err(format!("unknown area {area_name:?}; this family has {}", names.join(", ")));
+                return Err(format!(
+                    "unknown area {area_name:?}; this family has {}",
+                    names.join(", ")
+                ));
             };
             let radix = if matches!(area_name.as_str(), "X" | "Y") { 8 } else { 10 };
             let parse = |text: &str| {
@@ -143,7 +166,8 @@ impl Profile {
                 })
             };
             area.stretches = parse(&area.range)?;
-            area.read_only_stretches = area.read_only.as_deref().map(parse).transpose()?.unwrap_or_default();
+            area.read_only_stretches =
+                area.read_only.as_deref().map(parse).transpose()?.unwrap_or_default();
         }
         if profile.max_read_bytes.is_some_and(|bytes| !(8..=254).contains(&bytes)) {
             return Err("max_read_bytes must be from 8 to 254".into());
@@ -166,12 +190,19 @@ impl Profile {
     pub fn stretch(&self, area: &str, numbers: &RangeInclusive<u32>) -> Result<u32, String> {
         let Some(found) = self.areas.get(area) else {
             let names: Vec<_> = self.areas.keys().map(String::as_str).collect();
-            return Err(format!("the {} has no {area} area; it has {}", self.name, names.join(", ")));
+            return Err(format!(
+                "the {} has no {area} area; it has {}",
+                self.name,
+                names.join(", ")
+            ));
         };
         let holds = |number| found.stretches.iter().position(|stretch| stretch.contains(number));
         match (holds(numbers.start()), holds(numbers.end())) {
             (Some(first), Some(last)) if first == last => Ok(first as u32),
-            (Some(_), _) => Err(format!("the value runs past the end: the {} has {area} {}", self.name, found.range)),
+            (Some(_), _) => Err(format!(
+                "the value runs past the end: the {} has {area} {}",
+                self.name, found.range
+            )),
             _ => Err(format!("out of range: the {} has {area} {}", self.name, found.range)),
         }
     }
@@ -186,7 +217,9 @@ impl Profile {
 }
 
 fn parse_ranges(text: &str, radix: u32, highest: u32) -> Option<Vec<RangeInclusive<u32>>> {
-    let number = |text: &str| u32::from_str_radix(text.trim(), radix).ok().filter(|&number| number <= highest);
+    let number = |text: &str| {
+        u32::from_str_radix(text.trim(), radix).ok().filter(|&number| number <= highest)
+    };
     text.split(',')
         .map(|range| {
             let (first, last) = range.split_once('-').unwrap_or((range, range));
@@ -215,7 +248,10 @@ mod tests {
         let text = "title = \"Mine\"\nfamily = \"hostlink\"\n[areas]\nDM = { range = \"0-9\" }\n";
         std::fs::write(folder.path().join("cpm2a.toml"), text).unwrap();
         let profile = Profile::load("CPM2A", Some(folder.path())).unwrap();
-        assert_eq!(profile.stretch("DM", &(10..=10)), Err("out of range: the cpm2a has DM 0-9".into()));
+        assert_eq!(
+            profile.stretch("DM", &(10..=10)),
+            Err("out of range: the cpm2a has DM 0-9".into())
+        );
 
         std::fs::write(folder.path().join("bad.toml"), text.replace("0-9", "9-0")).unwrap();
         assert!(Profile::load("bad", Some(folder.path())).unwrap_err().contains("areas.DM"));

@@ -149,11 +149,17 @@ impl WriteFault {
 impl fmt::Display for WriteFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Expired => f.write_str("not sent: the line was not free before the write's deadline"),
+            Self::Expired => {
+                f.write_str("not sent: the line was not free before the write's deadline")
+            }
             Self::NotSent(fault) => write!(f, "not sent: {fault}"),
             Self::Refused(reason) => f.write_str(reason),
-            Self::Unknown(fault) => write!(f, "outcome unknown: the write was sent but not confirmed ({fault})"),
-            Self::Partial { done, of, cause } => write!(f, "only {done} of {of} parts were written; the next: {cause}"),
+            Self::Unknown(fault) => {
+                write!(f, "outcome unknown: the write was sent but not confirmed ({fault})")
+            }
+            Self::Partial { done, of, cause } => {
+                write!(f, "only {done} of {of} parts were written; the next: {cause}")
+            }
         }
     }
 }
@@ -183,7 +189,13 @@ pub trait Session: Send {
     fn start_over(&mut self);
 
     /// Proves that the device is there and that no earlier reply is still on its way. A `brief` greeting asks once.
-    async fn greet(&mut self, wire: &mut Wire, device: usize, timeout: Duration, brief: bool) -> Result<(), Fault>;
+    async fn greet(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+        brief: bool,
+    ) -> Result<(), Fault>;
 
     /// Sends the jobs and returns the index and outcome of the first to finish.
     /// A long reply is broken off when `hurry` says so.
@@ -206,9 +218,19 @@ pub trait Session: Send {
     ) -> Result<(), WriteFault>;
 
     /// None where the PLC cannot tell.
-    async fn identity(&mut self, wire: &mut Wire, device: usize, timeout: Duration) -> Result<Option<String>, Fault>;
+    async fn identity(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+    ) -> Result<Option<String>, Fault>;
 
-    async fn mode(&mut self, wire: &mut Wire, device: usize, timeout: Duration) -> Result<Option<Mode>, Fault>;
+    async fn mode(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+    ) -> Result<Option<Mode>, Fault>;
 
     /// How many jobs `read` may be given.
     fn jobs_in_flight(&self) -> usize {

@@ -23,7 +23,8 @@ fn device(model: &str, rest: &str) -> Option<std::sync::Arc<DeviceConfig>> {
 pub fn addresses(input: &[u8]) {
     thread_local!(static DEVICES: Vec<std::sync::Arc<DeviceConfig>> = MODELS.map(|model| device(model, "").unwrap()).into());
     let mut lines = input.splitn(3, |&byte| byte == b'\n');
-    let [address, type_name] = [(); 2].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
+    let [address, type_name] =
+        [(); 2].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
     let memory = lines.next().unwrap_or_default().iter().copied().chain(std::iter::repeat(0));
     for device in DEVICES.with(Vec::clone) {
         let Ok(located) = device.driver.locate(&address, type_name.parse().ok()) else { continue };
@@ -32,7 +33,9 @@ pub fn addresses(input: &[u8]) {
         let Ok(value) = located.format.decode(&bytes) else { continue };
         // What was read can be written back, and then reads the same. Text may hold what cannot be written.
         match located.format.encode(&value) {
-            Ok(Payload::Bytes(written)) if written.len() == bytes.len() && !matches!(value, Value::Text(_)) => {
+            Ok(Payload::Bytes(written))
+                if written.len() == bytes.len() && !matches!(value, Value::Text(_)) =>
+            {
                 assert_eq!(located.format.decode(&written), Ok(value));
             }
             _ => {}
@@ -47,8 +50,9 @@ pub fn tag_files(input: &[u8]) {
     let Ok(imported) = import::import(input, &options) else { return };
     if !imported.rows.is_empty() {
         let again = import::import(tag_file::to_csv(&imported.rows).as_bytes(), &options).unwrap();
-        let names =
-            |rows: &[tag_file::Row]| rows.iter().map(|row| row.get("name").map(String::from)).collect::<Vec<_>>();
+        let names = |rows: &[tag_file::Row]| {
+            rows.iter().map(|row| row.get("name").map(String::from)).collect::<Vec<_>>()
+        };
         assert_eq!(names(&again.rows), names(&imported.rows));
     }
 }
@@ -69,9 +73,13 @@ mod tests {
         ];
         let mut random = fastrand::Rng::with_seed(1);
         for (name, target) in targets {
-            let files = std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
-            let mut seeds: Vec<_> =
-                files.into_iter().flatten().map(|file| std::fs::read(file.unwrap().path()).unwrap()).collect();
+            let files =
+                std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
+            let mut seeds: Vec<_> = files
+                .into_iter()
+                .flatten()
+                .map(|file| std::fs::read(file.unwrap().path()).unwrap())
+                .collect();
             seeds.push(vec![0; 64]);
             seeds.sort();
             for mut input in seeds {

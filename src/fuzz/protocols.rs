@@ -30,7 +30,9 @@ pub fn hostlink(input: &[u8]) {
         ["cpm2a", "cp1h"].map(|model| device(model, ["D0 i16", "D100 i16[70]", "H1 i16", "D900 i16"])));
     let Some((choice, edits)) = input.split_first() else { return };
     converse(&DEVICES.with(|devices| devices[usize::from(choice & 1)].clone()), edits, |frame| {
-        let Some(at) = frame.len().checked_sub(if frame.ends_with(b"*\r") { 4 } else { 3 }) else { return };
+        let Some(at) = frame.len().checked_sub(if frame.ends_with(b"*\r") { 4 } else { 3 }) else {
+            return;
+        };
         let fcs = frame[..at].iter().fold(0, |sum, byte| sum ^ byte);
         frame[at..at + 2].copy_from_slice(format!("{fcs:02X}").as_bytes());
     });
@@ -95,35 +97,51 @@ async fn meddle(
 }
 
 async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
-    let (wire, mut session) =
-        (&mut Wire::new(Port::Memory(port), config.serial, None), driver::new_session([&config.driver]));
+    let (wire, mut session) = (
+        &mut Wire::new(Port::Memory(port), config.serial, None),
+        driver::new_session([&config.driver]),
+    );
     let _ = session.greet(wire, 0, TIMEOUT, false).await;
     let _ = (session.identity(wire, 0, TIMEOUT).await, session.mode(wire, 0, TIMEOUT).await);
     for block in Planner::new(config, session.job_limits()).plan_all() {
         for spans in block.joined.map(|span| vec![span]).into_iter().chain(block.requests) {
             let mut job = ReadJob::new(0, spans.clone(), None);
-            if let (_, Ok(Reply::Spans(results))) = session.read(wire, &mut [&mut job], TIMEOUT, &|| false).await {
+            if let (_, Ok(Reply::Spans(results))) =
+                session.read(wire, &mut [&mut job], TIMEOUT, &|| false).await
+            {
                 assert_eq!(results.len(), spans.len());
                 assert!(
-                    results
+                    results.iter().zip(spans).all(|(data, span)| data
                         .iter()
-                        .zip(spans)
-                        .all(|(data, span)| data.iter().all(|data| data.len() == span.len as usize))
+                        .all(|data| data.len() == span.len as usize))
                 );
             }
         }
     }
-    let write = Write { span: config.tags[0].place.span, first_bit: 0, payload: Payload::Bytes(vec![1, 2]) };
-    let mut terms = WriteTerms { timeout: TIMEOUT, deadline: Instant::now() + 5 * TIMEOUT, switched_to_monitor: false };
+    let write = Write {
+        span: config.tags[0].place.span,
+        first_bit: 0,
+        payload: Payload::Bytes(vec![1, 2]),
+    };
+    let mut terms = WriteTerms {
+        timeout: TIMEOUT,
+        deadline: Instant::now() + 5 * TIMEOUT,
+        switched_to_monitor: false,
+    };
     let _ = session.write(wire, 0, &write, &mut terms).await;
     assert!(!terms.switched_to_monitor);
 }
 
 fn converse(config: &DeviceConfig, edits: &[u8], mend: fn(&mut [u8])) {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap();
     runtime.block_on(async {
         let simulator = Simulator::new(&config.driver.profile().name, &[], 1).unwrap();
-        let ((ours, near), (far, mut theirs)) = (tokio::io::duplex(1 << 16), tokio::io::duplex(1 << 16));
+        let ((ours, near), (far, mut theirs)) =
+            (tokio::io::duplex(1 << 16), tokio::io::duplex(1 << 16));
         tokio::select! {
             biased;
             () = ask_everything(config, ours) => {}

@@ -16,7 +16,9 @@ impl Socket {
         let listener = tokio::net::UnixListener::bind(&path);
         Self(
             listener
-                .inspect_err(|error| tracing::debug!("`plcgate health` will not work: {}: {error}", path.display()))
+                .inspect_err(|error| {
+                    tracing::debug!("`plcgate health` will not work: {}: {error}", path.display())
+                })
                 .ok(),
         )
     }
@@ -25,7 +27,11 @@ impl Socket {
         let Some(listener) = &self.0 else { return std::future::pending().await };
         match listener.accept().await {
             Ok((mut stream, _)) => {
-                _ = tokio::io::AsyncWriteExt::write_all(&mut stream, problem().unwrap_or("ok".into()).as_bytes()).await
+                _ = tokio::io::AsyncWriteExt::write_all(
+                    &mut stream,
+                    problem().unwrap_or("ok".into()).as_bytes(),
+                )
+                .await
             }
             Err(_) => tokio::time::sleep(std::time::Duration::from_millis(200)).await,
         }
@@ -35,10 +41,11 @@ impl Socket {
 #[cfg(unix)]
 pub fn ask(data_dir: &Path) -> anyhow::Result<()> {
     use anyhow::Context;
-    let asked = std::os::unix::net::UnixStream::connect(data_dir.join(FILE_NAME)).and_then(|stream| {
-        stream.set_read_timeout(Some(std::time::Duration::from_secs(5)))?;
-        std::io::read_to_string(stream)
-    });
+    let asked =
+        std::os::unix::net::UnixStream::connect(data_dir.join(FILE_NAME)).and_then(|stream| {
+            stream.set_read_timeout(Some(std::time::Duration::from_secs(5)))?;
+            std::io::read_to_string(stream)
+        });
     let answer = asked.with_context(|| format!("no gateway answers in {}", data_dir.display()))?;
     if answer == "ok" { Ok(()) } else { Err(anyhow::anyhow!(answer)) }
 }

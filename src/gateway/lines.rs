@@ -38,8 +38,10 @@ impl Lines {
             .filter(|old| !config.devices.iter().any(|new| new.name == *old.name()))
             .for_each(|removed| removed.retire());
 
-        let names =
-            wanted.values().flatten().map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect()));
+        let names = wanted
+            .values()
+            .flatten()
+            .map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect()));
         let mut numbers = self.plant.history.register(names).into_iter();
         let (mut catalog, mut changed_lines) = (Catalog::new(), Vec::new());
         for (key, configs) in &wanted {
@@ -60,8 +62,12 @@ impl Lines {
                 });
             }
             catalog.extend(devices.iter().map(|device| (device.name().clone(), device.clone())));
-            let is_kept = |device: &Arc<Device>| old.get(device.name()).is_some_and(|old| Arc::ptr_eq(old, device));
-            if !devices.iter().all(is_kept) || old.values().filter(|old| is_on_line(old)).count() != devices.len() {
+            let is_kept = |device: &Arc<Device>| {
+                old.get(device.name()).is_some_and(|old| Arc::ptr_eq(old, device))
+            };
+            if !devices.iter().all(is_kept)
+                || old.values().filter(|old| is_on_line(old)).count() != devices.len()
+            {
                 changed_lines.push((line.clone(), devices));
             }
         }
@@ -72,14 +78,22 @@ impl Lines {
     }
 
     pub fn crashed(&self) -> Option<String> {
-        self.running.iter().find(|(_, (_, task))| task.is_finished()).map(|(key, _)| format!("the line {key}"))
+        self.running
+            .iter()
+            .find(|(_, (_, task))| task.is_finished())
+            .map(|(key, _)| format!("the line {key}"))
     }
 
     /// Leaves every tag bad, so that neither history nor a retained message shows an old value as current.
     pub async fn stop(&mut self) {
         finish(std::mem::take(&mut self.running).into_values().collect()).await;
         for device in self.plant.catalog().values() {
-            self.plant.take_out_of_service(device, State::Offline, Cause::OutOfService, crate::plant::STOPPED);
+            self.plant.take_out_of_service(
+                device,
+                State::Offline,
+                Cause::OutOfService,
+                crate::plant::STOPPED,
+            );
         }
     }
 }

@@ -51,7 +51,8 @@ impl Gateway {
         let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
         let plant = Plant::new(writer.history(), config.write_timeout);
         let users = Arc::new(Users::new(config.users.clone()));
-        let (config_sender, (reloads, reload_requests)) = (watch::Sender::new(config.clone()), mpsc::channel(4));
+        let (config_sender, (reloads, reload_requests)) =
+            (watch::Sender::new(config.clone()), mpsc::channel(4));
         let shared = web::Shared {
             alarms: Arc::new(Alarms::new(plant.clone())),
             relay: Relay::new(plant.clone(), users.clone()),
@@ -88,7 +89,10 @@ impl Gateway {
             counted(config.devices.len(), "device"),
             counted(tags, "tag")
         );
-        gateway.shared.plant.announce(Event::new(EventKind::Config, message).with("state", "started"));
+        gateway
+            .shared
+            .plant
+            .announce(Event::new(EventKind::Config, message).with("state", "started"));
         Ok(gateway)
     }
 
@@ -121,8 +125,8 @@ impl Gateway {
                 error.replace('\n', "; ")
             ),
         };
-        let event =
-            Event::new(EventKind::Config, message).with("state", if outcome.is_ok() { "reloaded" } else { "refused" });
+        let event = Event::new(EventKind::Config, message)
+            .with("state", if outcome.is_ok() { "reloaded" } else { "refused" });
         self.shared.plant.announce(event.with("ok", outcome.is_ok()).troubling(outcome.is_err()));
         outcome
     }
@@ -130,7 +134,10 @@ impl Gateway {
     async fn try_reload(&mut self) -> anyhow::Result<()> {
         let old = self.config.borrow().clone();
         let path = old.path.clone();
-        let new = Arc::new(trim(tokio::task::spawn_blocking(move || Config::load(&path)).await??, self.duty));
+        let new = Arc::new(trim(
+            tokio::task::spawn_blocking(move || Config::load(&path)).await??,
+            self.duty,
+        ));
         if new.data_dir != old.data_dir {
             bail!("gateway.data_dir changes only with a restart");
         }
@@ -169,7 +176,11 @@ impl Gateway {
 
 /// What only a reload or a restart can mend.
 fn problem(services: &Services, lines: &Lines) -> Option<String> {
-    services.crashed().map(String::from).or(lines.crashed()).map(|part| format!("{part} has stopped unexpectedly"))
+    services
+        .crashed()
+        .map(String::from)
+        .or(lines.crashed())
+        .map(|part| format!("{part} has stopped unexpectedly"))
 }
 
 fn trim(mut config: Config, duty: Duty) -> Config {
@@ -189,7 +200,9 @@ async fn report_losses(plant: Arc<Plant>) {
                 .map(|count| format!(": {count} samples are lost"))
                 .unwrap_or_default();
             let event = Event::new(EventKind::DataLoss, format!("{}{count}", loss.reason));
-            plant.announce(event.with("samples", loss.samples).with("reason", loss.reason).troubling(true));
+            plant.announce(
+                event.with("samples", loss.samples).with("reason", loss.reason).troubling(true),
+            );
         }
         tokio::time::sleep(LOSS_CHECK_INTERVAL).await;
     }

@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Config, DialInConfig, HttpConfig, MqttConfig, OpcUaConfig, RelayConfig, UplinkConfig};
+use crate::config::{
+    Config, DialInConfig, HttpConfig, MqttConfig, OpcUaConfig, RelayConfig, UplinkConfig,
+};
 use crate::opcua::OpcUaServer;
 use crate::relay::dial_in::DialIn;
 use crate::relay::uplink::Uplink;
@@ -32,7 +34,8 @@ impl<S> Default for Slot<S> {
 impl<S: PartialEq> Slot<S> {
     /// Stops the service unless it runs with `wanted`, and returns what is then to be started.
     async fn make_way(&mut self, wanted: Option<S>) -> Option<S> {
-        if !self.has_crashed() && self.0.as_ref().map(|(settings, ..)| settings) == wanted.as_ref() {
+        if !self.has_crashed() && self.0.as_ref().map(|(settings, ..)| settings) == wanted.as_ref()
+        {
             return None;
         }
         if let Some((_, stop, task)) = self.0.take() {
@@ -76,13 +79,19 @@ impl Services {
         let (name, certs_dir, plant) = (&config.name, &config.certs_dir, &shared.plant);
         let identity = || (name.clone(), certs_dir.clone());
 
-        if let Some(settings) = self.http.make_way(config.http.clone().map(|http| (http, identity()))).await {
+        if let Some(settings) =
+            self.http.make_way(config.http.clone().map(|http| (http, identity()))).await
+        {
             let server = web::Server::bind(&settings.0, name, certs_dir, shared.clone()).await?;
             self.addresses.http = server.local_address().ok();
             self.http.start(settings, |stop| server.run(stop));
         }
-        if let Some(settings) = self.relay.make_way(config.relay.clone().map(|relay| (relay, identity()))).await {
-            let server = relay::server::Server::bind(&settings.0, name, certs_dir, shared.relay.clone()).await?;
+        if let Some(settings) =
+            self.relay.make_way(config.relay.clone().map(|relay| (relay, identity()))).await
+        {
+            let server =
+                relay::server::Server::bind(&settings.0, name, certs_dir, shared.relay.clone())
+                    .await?;
             self.addresses.relay = server.local_address().ok();
             self.relay.start(settings, |stop| server.run(stop));
         }
@@ -94,13 +103,25 @@ impl Services {
             let uplink = Uplink::new(&settings, shared.relay.clone())?;
             self.uplink.start(settings, |stop| uplink.run(stop));
         }
-        if let Some(settings) = self.mqtt.make_way(config.mqtt.clone().map(|mqtt| (mqtt, config.write_timeout))).await {
+        if let Some(settings) =
+            self.mqtt.make_way(config.mqtt.clone().map(|mqtt| (mqtt, config.write_timeout))).await
+        {
             plant.history.set_consumer(true);
-            let client = mqtt::Client::new(&settings.0, settings.1, plant.clone(), shared.mqtt.clone())?;
+            let client =
+                mqtt::Client::new(&settings.0, settings.1, plant.clone(), shared.mqtt.clone())?;
             self.mqtt.start(settings, |stop| client.run(stop));
         }
-        if let Some(settings) = self.opcua.make_way(config.opcua.clone().map(|opcua| (opcua, identity()))).await {
-            let server = OpcUaServer::bind(&settings.0, name, certs_dir, plant.clone(), shared.users.clone()).await?;
+        if let Some(settings) =
+            self.opcua.make_way(config.opcua.clone().map(|opcua| (opcua, identity()))).await
+        {
+            let server = OpcUaServer::bind(
+                &settings.0,
+                name,
+                certs_dir,
+                plant.clone(),
+                shared.users.clone(),
+            )
+            .await?;
             self.addresses.opcua = server.local_address().ok();
             self.opcua.start(settings, |stop| server.run(stop));
         }

@@ -110,7 +110,9 @@ pub fn encode_record(time: Timestamp, mut samples: Vec<(SeriesId, &Reading)>) ->
         entries.clear();
         let (mut previous_slot, mut previous_bad) = (0, None);
         for &(series, reading) in group {
-            let step = u64::from(series % GROUP_SIZE - std::mem::replace(&mut previous_slot, series % GROUP_SIZE));
+            let step = u64::from(
+                series % GROUP_SIZE - std::mem::replace(&mut previous_slot, series % GROUP_SIZE),
+            );
             match reading {
                 Ok(value) => put_value(&mut entries, step, value),
                 Err(bad) => {
@@ -151,7 +153,9 @@ fn put_value(out: &mut Vec<u8>, step: u64, value: &Value) {
     };
     match *value {
         Value::Bool(state) => put(if state { TRUE } else { FALSE }, &[]),
-        Value::Int(number @ (-0x8000..-64 | 64..0x8000)) => put(I16, &(number as i16).to_le_bytes()),
+        Value::Int(number @ (-0x8000..-64 | 64..0x8000)) => {
+            put(I16, &(number as i16).to_le_bytes())
+        }
         Value::Int(number @ 0x8000..0x1_0000) => put(U16, &(number as u16).to_le_bytes()),
         Value::Int(number) => {
             put(INTEGER, &[]);
@@ -231,9 +235,10 @@ impl<'a> Entries<'a> {
                 ARRAY => Raw::Array(cursor.bytes()?),
                 BAD => *self.last_bad.insert(Raw::Bad(cursor.take(1)?[0], cursor.bytes()?)),
                 BAD_AS_BEFORE => self.last_bad?,
-                other => {
-                    Raw::F64(cursor.signed()? as f64 / POWERS_OF_TEN.get(usize::from(other.checked_sub(DECIMAL)?))?)
-                }
+                other => Raw::F64(
+                    cursor.signed()? as f64
+                        / POWERS_OF_TEN.get(usize::from(other.checked_sub(DECIMAL)?))?,
+                ),
             },
         };
         Some((self.slot as u32, raw))
@@ -257,7 +262,9 @@ impl Raw<'_> {
     fn reading(self, recent_bad: Option<&Arc<Bad>>) -> Option<Reading> {
         Some(match self {
             Self::Bad(cause, reason) => Err(match recent_bad {
-                Some(bad) if bad.cause as u8 == cause && bad.reason.as_bytes() == reason => bad.clone(),
+                Some(bad) if bad.cause as u8 == cause && bad.reason.as_bytes() == reason => {
+                    bad.clone()
+                }
                 _ => Bad::new(Cause::from_stored(cause)?, std::str::from_utf8(reason).ok()?),
             }),
             Self::Array(bytes) => {
@@ -277,7 +284,8 @@ impl Part<'_> {
         let mut entries = Entries::new(self.entries);
         while !entries.cursor.is_empty() {
             let (slot, raw) = entries.next()?;
-            let reading = raw.reading(samples.last().and_then(|(_, reading)| reading.as_ref().err()))?;
+            let reading =
+                raw.reading(samples.last().and_then(|(_, reading)| reading.as_ref().err()))?;
             samples.push((self.group * GROUP_SIZE + slot, reading));
         }
         Some(())
@@ -285,7 +293,8 @@ impl Part<'_> {
 
     pub fn find(self, series: SeriesId) -> Option<Reading> {
         let mut entries = Entries::new(self.entries);
-        let (slot, raw) = std::iter::from_fn(|| entries.next()).find(|&(slot, _)| slot >= series % GROUP_SIZE)?;
+        let (slot, raw) =
+            std::iter::from_fn(|| entries.next()).find(|&(slot, _)| slot >= series % GROUP_SIZE)?;
         (self.group * GROUP_SIZE + slot == series).then(|| raw.reading(None))?
     }
 

@@ -15,7 +15,10 @@ pub fn history(input: &[u8]) {
         assert_eq!(again.samples_from(0), record.samples.len() as u64);
     }
     let made = Segment::of(&run, 0);
-    assert_eq!(segment::parse_header(run.first, &made.header).map(|(info, _)| info), Some(made.info));
+    assert_eq!(
+        segment::parse_header(run.first, &made.header).map(|(info, _)| info),
+        Some(made.info)
+    );
 
     super::progress::recover(input, input, &mut Vec::new());
 
@@ -25,7 +28,9 @@ pub fn history(input: &[u8]) {
     for number in [body.len() as u64, crc32fast::hash(body).into()] {
         codec::put_varint(&mut sealed, number);
     }
-    for (info, streams) in [input, &sealed].into_iter().filter_map(|header| segment::parse_header(7, header)) {
+    for (info, streams) in
+        [input, &sealed].into_iter().filter_map(|header| segment::parse_header(7, header))
+    {
         if let Some(run) = segment::to_run(&info, &streams, body) {
             assert_eq!(run.records_from(0).count() as u64, info.end - info.first);
         }

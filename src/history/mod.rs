@@ -175,11 +175,18 @@ pub struct History {
 
 impl History {
     /// Numbers the tags of each device, and ends the series of tags that are no longer there with a bad sample.
-    pub fn register<'a>(&self, devices: impl Iterator<Item = (&'a Arc<str>, Vec<&'a Arc<str>>)>) -> Vec<Vec<SeriesId>> {
+    pub fn register<'a>(
+        &self,
+        devices: impl Iterator<Item = (&'a Arc<str>, Vec<&'a Arc<str>>)>,
+    ) -> Vec<Vec<SeriesId>> {
         let mut names = Vec::clone(&self.series_names().0);
         let known = self.series_names();
-        let by_name: HashMap<(&str, &str), usize> =
-            known.0.iter().enumerate().map(|(index, name)| ((&*name.device, &*name.tag), index)).collect();
+        let by_name: HashMap<(&str, &str), usize> = known
+            .0
+            .iter()
+            .enumerate()
+            .map(|(index, name)| ((&*name.device, &*name.tag), index))
+            .collect();
         let mut active = Vec::new();
         let mut number = |device: &Arc<str>, tag: &Arc<str>| {
             let name = SeriesName { device: device.clone(), tag: tag.clone() };
@@ -194,19 +201,27 @@ impl History {
             active[index / 8] |= 1 << (index % 8);
             FIRST_TAG_SERIES + index as SeriesId
         };
-        let numbers = devices.map(|(device, tags)| tags.into_iter().map(|tag| number(device, tag)).collect()).collect();
+        let numbers = devices
+            .map(|(device, tags)| tags.into_iter().map(|tag| number(device, tag)).collect())
+            .collect();
 
         let was_active = self.note(ACTIVE_SERIES_NOTE).unwrap_or_default();
-        let is_set = |bits: &[u8], index: usize| bits.get(index / 8).is_some_and(|byte| byte & 1 << (index % 8) != 0);
+        let is_set = |bits: &[u8], index: usize| {
+            bits.get(index / 8).is_some_and(|byte| byte & 1 << (index % 8) != 0)
+        };
         let mut removed: BTreeMap<&str, Vec<SeriesId>> = BTreeMap::new();
-        for (index, name) in
-            known.0.iter().enumerate().filter(|&(index, _)| is_set(&was_active, index) && !is_set(&active, index))
+        for (index, name) in known
+            .0
+            .iter()
+            .enumerate()
+            .filter(|&(index, _)| is_set(&was_active, index) && !is_set(&active, index))
         {
             removed.entry(&name.device).or_default().push(FIRST_TAG_SERIES + index as SeriesId);
         }
         self.log.lock().series = SeriesNames(Arc::new(names));
         self.set_note(ACTIVE_SERIES_NOTE, active);
-        let ended = Err(Bad::new(Cause::OutOfService, "the tag was removed from the configuration"));
+        let ended =
+            Err(Bad::new(Cause::OutOfService, "the tag was removed from the configuration"));
         for series in removed.into_values() {
             self.append(Timestamp::now(), series.into_iter().map(|series| (series, &ended)));
         }
@@ -217,7 +232,11 @@ impl History {
         self.log.lock().series.clone()
     }
 
-    pub fn append<'a>(&self, time: Timestamp, samples: impl Iterator<Item = (SeriesId, &'a Reading)>) -> Position {
+    pub fn append<'a>(
+        &self,
+        time: Timestamp,
+        samples: impl Iterator<Item = (SeriesId, &'a Reading)>,
+    ) -> Position {
         let record = codec::encode_record(time, samples.collect());
         let mut log = self.log.lock();
         let position = log.open.end();
@@ -292,11 +311,18 @@ impl History {
     pub fn usage(&self) -> Usage {
         let acknowledged = self.acknowledged();
         let log = self.log.lock();
-        let in_memory = log.closed.iter().map(|run| &**run).chain([&log.open]).filter_map(Run::time_range);
+        let in_memory =
+            log.closed.iter().map(|run| &**run).chain([&log.open]).filter_map(Run::time_range);
         Usage {
-            stored_bytes: log.segments.iter().map(|segment| segment.disk_bytes).sum::<u64>() + log.open.size() as u64,
+            stored_bytes: log.segments.iter().map(|segment| segment.disk_bytes).sum::<u64>()
+                + log.open.size() as u64,
             max_bytes: log.limits.max_size,
-            oldest: log.segments.iter().map(|segment| segment.times.0).chain(in_memory.map(|times| times.0)).min(),
+            oldest: log
+                .segments
+                .iter()
+                .map(|segment| segment.times.0)
+                .chain(in_memory.map(|times| times.0))
+                .min(),
             backlog: log.has_consumer.then(|| log.open.end().saturating_sub(acknowledged)),
             lost_samples: log.lost_samples,
             problem: log.problem.clone(),
@@ -306,7 +332,9 @@ impl History {
     /// A segment that cannot be read is reported once, and passed over from then on.
     fn give_up_on(&self, first: Position) {
         let mut log = self.log.lock();
-        if let Some(segment) = log.segments.iter_mut().find(|segment| segment.first == first && !segment.is_damaged) {
+        if let Some(segment) =
+            log.segments.iter_mut().find(|segment| segment.first == first && !segment.is_damaged)
+        {
             segment.is_damaged = true;
             let samples = segment.samples;
             log.lose("a part of the history file is damaged, and is passed over", Some(samples));

@@ -36,7 +36,8 @@ impl StorageBackend for Overlay {
         if end > layers.len {
             return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
-        let (from_file, beyond) = out.split_at_mut(layers.file_len.min(end).saturating_sub(offset) as usize);
+        let (from_file, beyond) =
+            out.split_at_mut(layers.file_len.min(end).saturating_sub(offset) as usize);
         layers.file.seek(SeekFrom::Start(offset))?;
         layers.file.read_exact(from_file)?;
         beyond.fill(0);

@@ -19,7 +19,12 @@ pub struct Progress {
 
 impl Progress {
     pub fn of(log: &Log, age: Duration, wall_clock: Timestamp) -> Self {
-        Self { end: log.open.end(), acknowledged: log.acknowledged, age: age.as_millis() as u64, wall_clock }
+        Self {
+            end: log.open.end(),
+            acknowledged: log.acknowledged,
+            age: age.as_millis() as u64,
+            wall_clock,
+        }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -33,7 +38,8 @@ impl Progress {
 
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(bytes);
-        let (end, acknowledged, age) = (cursor.varint()?, cursor.varint()?.checked_sub(1), cursor.varint()?);
+        let (end, acknowledged, age) =
+            (cursor.varint()?, cursor.varint()?.checked_sub(1), cursor.varint()?);
         Some(Self { end, acknowledged, age, wall_clock: Timestamp(cursor.signed()?) })
     }
 }
@@ -45,7 +51,9 @@ pub fn recover(tail: &[u8], note: &[u8], journal: &mut Vec<Run>) -> Option<Progr
         let mut cursor = Cursor(entry);
         let later = cursor.bytes().and_then(Progress::decode);
         let mut records = Run::new(progress.end);
-        let Some(later) = later.filter(|later| records.extend(cursor.0).is_some() && records.end() == later.end) else {
+        let Some(later) =
+            later.filter(|later| records.extend(cursor.0).is_some() && records.end() == later.end)
+        else {
             break;
         };
         match journal.last_mut().filter(|run| run.end() == records.first) {

@@ -27,7 +27,10 @@ impl FromStr for Mark {
 
     /// Takes a plain time too.
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.split_once('_').and_then(|(time, position)| Some((time.parse().ok()?, position.parse().ok()?))) {
+        match text
+            .split_once('_')
+            .and_then(|(time, position)| Some((time.parse().ok()?, position.parse().ok()?)))
+        {
             Some((time, position)) => Ok(Self(Timestamp(time), position)),
             None => text.parse().map(|time| Self(time, 0)),
         }
@@ -46,7 +49,13 @@ pub struct Query {
 
 impl Query {
     pub fn new(series: SeriesId, from: Timestamp, to: Timestamp, limit: usize) -> Self {
-        Self { series, from: Mark(from, 0), to: Mark(to, Position::MAX), newest_first: false, limit }
+        Self {
+            series,
+            from: Mark(from, 0),
+            to: Mark(to, Position::MAX),
+            newest_first: false,
+            limit,
+        }
     }
 
     pub fn reversed(self) -> Self {
@@ -82,9 +91,9 @@ impl History {
     pub fn query_blocking(&self, query: Query) -> Result<Page, Unavailable> {
         let mut sources = self.sources(query.from.0, query.to.0);
         // The clock may have jumped, so sources can overlap in time and lie in any order.
-        sources.sort_by_key(
-            |&((earliest, latest), _)| if query.newest_first { -i128::from(latest.0) } else { earliest.0.into() },
-        );
+        sources.sort_by_key(|&((earliest, latest), _)| {
+            if query.newest_first { -i128::from(latest.0) } else { earliest.0.into() }
+        });
 
         let group = query.series / GROUP_SIZE;
         let mut found: Vec<(Mark, Sample)> = Vec::new();
@@ -103,7 +112,9 @@ impl History {
             let mut visit = |position: Position, time: Timestamp, part: Part<'_>| {
                 let mark = Mark(time, position);
                 if part.group == group && (query.from..=query.to).contains(&mark) {
-                    found.extend(part.find(query.series).map(|reading| (mark, Sample { time, reading })));
+                    found.extend(
+                        part.find(query.series).map(|reading| (mark, Sample { time, reading })),
+                    );
                 }
             };
             match source {
@@ -113,11 +124,16 @@ impl History {
                     }
                 }
                 Source::Disk(info) => {
-                    let stream = |streams: &[Stream]| streams.iter().find(|stream| stream.group == group).cloned();
+                    let stream = |streams: &[Stream]| {
+                        streams.iter().find(|stream| stream.group == group).cloned()
+                    };
                     self.with_segment(
                         &info,
                         |_, streams| stream(streams).map_or(0..0, |stream| stream.range),
-                        |streams, bytes| stream(streams).map_or(Some(()), |stream| stream.visit(&info, bytes, visit)),
+                        |streams, bytes| {
+                            stream(streams)
+                                .map_or(Some(()), |stream| stream.visit(&info, bytes, visit))
+                        },
                     )?;
                 }
             }
@@ -129,14 +145,19 @@ impl History {
     }
 
     fn sources(&self, from: Timestamp, to: Timestamp) -> Vec<((Timestamp, Timestamp), Source)> {
-        let overlaps = |&(earliest, latest): &(Timestamp, Timestamp)| earliest <= to && from <= latest;
+        let overlaps =
+            |&(earliest, latest): &(Timestamp, Timestamp)| earliest <= to && from <= latest;
         let log = self.log.lock();
         let on_disk = log.segments.iter().filter(|info| !info.is_damaged && overlaps(&info.times));
         let open = log.open.time_range().filter(overlaps).map(|_| Arc::new(log.open.clone()));
         let in_memory = log.closed.iter().cloned().chain(open);
         on_disk
             .map(|info| (info.times, Source::Disk(info.clone())))
-            .chain(in_memory.filter_map(|run| Some((run.time_range().filter(overlaps)?, Source::Memory(run)))))
+            .chain(
+                in_memory.filter_map(|run| {
+                    Some((run.time_range().filter(overlaps)?, Source::Memory(run)))
+                }),
+            )
             .collect()
     }
 }

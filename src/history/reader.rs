@@ -33,7 +33,11 @@ impl Reader {
 
     /// The next records before `end`; none if there are none yet. What has been lost is passed over.
     /// Cancel-safe.
-    pub async fn next_batch(&mut self, history: &Arc<History>, end: Position) -> Result<Vec<Record>, Unavailable> {
+    pub async fn next_batch(
+        &mut self,
+        history: &Arc<History>,
+        end: Position,
+    ) -> Result<Vec<Record>, Unavailable> {
         loop {
             let info = match self.next_in_memory(history, end) {
                 Next::Records(records) => return Ok(records),
@@ -56,7 +60,8 @@ impl Reader {
             return Next::Records(self.take(&run, end));
         }
         let log = history.log.lock();
-        let later_segments = log.segments.range(log.segments.partition_point(|info| info.end <= self.position)..);
+        let later_segments =
+            log.segments.range(log.segments.partition_point(|info| info.end <= self.position)..);
         if let Some(info) = later_segments.into_iter().find(|info| !info.is_damaged) {
             return Next::OnDisk(info.clone());
         }
@@ -81,7 +86,11 @@ impl Reader {
 
 impl History {
     pub(super) fn load(&self, info: &SegmentInfo) -> Result<Option<Run>, Unavailable> {
-        self.with_segment(info, |info, _| 0..info.body_len, |streams, body| segment::to_run(info, streams, body))
+        self.with_segment(
+            info,
+            |info, _| 0..info.body_len,
+            |streams, body| segment::to_run(info, streams, body),
+        )
     }
 
     /// None if the segment is gone or damaged; `decode` gives None for damage.

@@ -34,7 +34,8 @@ impl Run {
     pub fn push(&mut self, time: Timestamp, record: &[u8]) {
         self.starts.push(self.bytes.len() as u32);
         codec::put_bytes(&mut self.bytes, record);
-        self.times = Some(self.times.map_or((time, time), |(min, max)| (min.min(time), max.max(time))));
+        self.times =
+            Some(self.times.map_or((time, time), |(min, max)| (min.min(time), max.max(time))));
     }
 
     /// Adds what `bytes_from` gave.
@@ -52,7 +53,10 @@ impl Run {
         start.map_or(&[], |&start| &self.bytes[start as usize..])
     }
 
-    pub fn parts_from(&self, position: Position) -> impl Iterator<Item = (Position, Timestamp, Vec<Part<'_>>)> {
+    pub fn parts_from(
+        &self,
+        position: Position,
+    ) -> impl Iterator<Item = (Position, Timestamp, Vec<Part<'_>>)> {
         let mut cursor = Cursor(self.bytes_from(position));
         (position.max(self.first)..).map_while(move |position| {
             let (time, parts) = codec::split_record(cursor.bytes()?)?;
@@ -62,7 +66,8 @@ impl Run {
 
     pub fn records_from(&self, position: Position) -> impl Iterator<Item = Record> {
         self.parts_from(position).map(|(position, time, parts)| {
-            let mut samples = Vec::with_capacity(parts.iter().map(|part| part.entries.len() / 3 + 1).sum());
+            let mut samples =
+                Vec::with_capacity(parts.iter().map(|part| part.entries.len() / 3 + 1).sum());
             // The bytes were written by this program and have passed their checksum.
             parts.iter().for_each(|part| _ = part.decode_into(&mut samples));
             Record { position, time, samples }

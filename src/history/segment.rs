@@ -93,8 +93,21 @@ pub fn parse_header(first: Position, header: &[u8]) -> Option<(SegmentInfo, Vec<
         body_len = range.end;
         streams.push(Stream { group, range, checksum: checksum.try_into().ok()? });
     }
-    let (end, disk_bytes) = (first.checked_add(records)?, super::store::disk_bytes(header.len(), body_len));
-    Some((SegmentInfo { first, end, times, samples, closed_at, body_len, disk_bytes, is_damaged: false }, streams))
+    let (end, disk_bytes) =
+        (first.checked_add(records)?, super::store::disk_bytes(header.len(), body_len));
+    Some((
+        SegmentInfo {
+            first,
+            end,
+            times,
+            samples,
+            closed_at,
+            body_len,
+            disk_bytes,
+            is_damaged: false,
+        },
+        streams,
+    ))
 }
 
 impl Stream {
@@ -109,10 +122,15 @@ impl Stream {
         let (mut cursor, mut position, mut time) = (Cursor(bytes), info.first, info.times.0);
         while !cursor.is_empty() {
             let head = cursor.varint()?;
-            position =
-                position.checked_add(if head & 1 == 1 { cursor.varint()? } else { 0 }).filter(|&at| at < info.end)?;
+            position = position
+                .checked_add(if head & 1 == 1 { cursor.varint()? } else { 0 })
+                .filter(|&at| at < info.end)?;
             time.0 = time.0.wrapping_add(cursor.signed()?);
-            visit(position, time, Part { group: self.group, entries: cursor.take((head >> 1).try_into().ok()?)? });
+            visit(
+                position,
+                time,
+                Part { group: self.group, entries: cursor.take((head >> 1).try_into().ok()?)? },
+            );
             position += 1;
         }
         Some(())
@@ -123,8 +141,9 @@ impl Stream {
 pub fn to_run(info: &SegmentInfo, streams: &[Stream], body: &[u8]) -> Option<Run> {
     let mut parts = Vec::new();
     for stream in streams {
-        stream
-            .visit(info, body.get(stream.range.clone())?, |position, time, part| parts.push((position, time, part)))?;
+        stream.visit(info, body.get(stream.range.clone())?, |position, time, part| {
+            parts.push((position, time, part))
+        })?;
     }
     parts.sort_by_key(|&(position, ..)| position);
     let (mut run, mut record) = (Run::new(info.first), Vec::new());

@@ -50,12 +50,14 @@ impl<E: Into<redb::Error>> From<E> for StoreError {
                 Self::Damaged(error.to_string())
             }
             redb::Error::Io(error) => Self::Io(error),
-            redb::Error::Corrupted(problem) if problem.contains("Expected file format version <=") => {
+            redb::Error::Corrupted(problem)
+                if problem.contains("Expected file format version <=") =>
+            {
                 Self::Newer(problem)
             }
-            error @ (redb::Error::PreviousIo | redb::Error::DatabaseAlreadyOpen | redb::Error::Backend(_)) => {
-                Self::Io(io::Error::other(error.to_string()))
-            }
+            error @ (redb::Error::PreviousIo
+            | redb::Error::DatabaseAlreadyOpen
+            | redb::Error::Backend(_)) => Self::Io(io::Error::other(error.to_string())),
             other => Self::Damaged(other.to_string()),
         }
     }
@@ -116,7 +118,10 @@ impl Store {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Contents::default()),
             file => file.and_then(Overlay::new).map_err(StoreError::Io)?,
         };
-        guarded(|| Self(Some(Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?)).contents())
+        guarded(|| {
+            Self(Some(Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(file)?))
+                .contents()
+        })
     }
 
     pub fn open(path: &Path) -> Result<Self, StoreError> {
@@ -134,15 +139,18 @@ impl Store {
         }
         match read.open_table(FORMAT)?.get(VERSION_KEY)?.map(|version| version.value()) {
             Some(FORMAT_VERSION) => {}
-            Some(version) if version > FORMAT_VERSION => return Err(StoreError::Newer(format!("format {version}"))),
+            Some(version) if version > FORMAT_VERSION => {
+                return Err(StoreError::Newer(format!("format {version}")));
+            }
             _ => return Err(damaged("the format version")),
         }
         let mut contents = Contents::default();
         for row in read.open_table(NOTES)?.iter()? {
             let (name, content) = row?;
-            contents
-                .notes
-                .insert(name.value().into(), checked(content.value()).ok_or_else(|| damaged("a note"))?.to_vec());
+            contents.notes.insert(
+                name.value().into(),
+                checked(content.value()).ok_or_else(|| damaged("a note"))?.to_vec(),
+            );
         }
         for row in read.open_table(SERIES)?.iter()? {
             let (index, names) = row?;
@@ -181,11 +189,15 @@ impl Store {
             if is_first || !names.is_empty() {
                 let mut series = write.open_table(SERIES)?;
                 for (row, names) in names.chunks(NAMES_PER_ROW).enumerate() {
-                    series.insert((first_index + row * NAMES_PER_ROW) as u64, &*with_checksum(&encode_names(names)))?;
+                    series.insert(
+                        (first_index + row * NAMES_PER_ROW) as u64,
+                        &*with_checksum(&encode_names(names)),
+                    )?;
                 }
             }
             if is_first || !commit.new_segments.is_empty() || !commit.dropped_segments.is_empty() {
-                let (mut headers, mut pieces) = (write.open_table(HEADERS)?, write.open_table(PIECES)?);
+                let (mut headers, mut pieces) =
+                    (write.open_table(HEADERS)?, write.open_table(PIECES)?);
                 for info in commit.dropped_segments {
                     headers.remove(info.first)?;
                     for index in 0..info.body_len.div_ceil(PIECE_LEN) {
@@ -200,8 +212,12 @@ impl Store {
                 }
             }
             {
-                let (mut journal, mut notes) = (write.open_table(JOURNAL)?, write.open_table(NOTES)?);
-                while journal.first()?.is_some_and(|(first, _)| first.value() < commit.journal_start) {
+                let (mut journal, mut notes) =
+                    (write.open_table(JOURNAL)?, write.open_table(NOTES)?);
+                while journal
+                    .first()?
+                    .is_some_and(|(first, _)| first.value() < commit.journal_start)
+                {
                     journal.pop_first()?;
                 }
                 if let Some((first, records)) = &commit.journal_row {
@@ -231,7 +247,9 @@ impl Store {
             let mut bytes = Vec::with_capacity(range.len());
             while bytes.len() < range.len() {
                 let at = range.start + bytes.len();
-                let piece = pieces.get((first, (at / PIECE_LEN) as u32))?.ok_or_else(|| damaged("a segment"))?;
+                let piece = pieces
+                    .get((first, (at / PIECE_LEN) as u32))?
+                    .ok_or_else(|| damaged("a segment"))?;
                 let rest = piece
                     .value()
                     .get(at % PIECE_LEN..)
@@ -260,7 +278,9 @@ impl Drop for Store {
 }
 
 fn decode_header(first: Position, row: &[u8]) -> Result<(SegmentInfo, Vec<Stream>), StoreError> {
-    checked(row).and_then(|header| segment::parse_header(first, header)).ok_or_else(|| damaged("a segment's header"))
+    checked(row)
+        .and_then(|header| segment::parse_header(first, header))
+        .ok_or_else(|| damaged("a segment's header"))
 }
 
 fn encode_names(names: &[SeriesName]) -> Vec<u8> {
@@ -275,8 +295,12 @@ fn decode_names(bytes: &[u8], names: &mut Vec<SeriesName>) -> Option<()> {
     let mut cursor = Cursor(bytes);
     while !cursor.is_empty() {
         let (device, tag) = (cursor.text()?, cursor.text()?);
-        let same_device = names.last().map(|last| last.device.clone()).filter(|last| **last == *device);
-        names.push(SeriesName { device: same_device.unwrap_or_else(|| device.into()), tag: tag.into() });
+        let same_device =
+            names.last().map(|last| last.device.clone()).filter(|last| **last == *device);
+        names.push(SeriesName {
+            device: same_device.unwrap_or_else(|| device.into()),
+            tag: tag.into(),
+        });
     }
     Some(())
 }

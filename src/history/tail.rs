@@ -42,7 +42,9 @@ impl Tail {
 
     pub fn read(&self) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        match File::open(&self.path).and_then(|file| file.take(super::LARGEST_RUN).read_to_end(&mut bytes)) {
+        match File::open(&self.path)
+            .and_then(|file| file.take(super::LARGEST_RUN).read_to_end(&mut bytes))
+        {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
             _ => Ok(bytes),
         }
@@ -70,7 +72,8 @@ impl Tail {
         let mut file = match self.file.take() {
             Some(file) => file,
             None => {
-                let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
+                let file =
+                    File::options().write(true).create(true).truncate(false).open(&self.path)?;
                 let _ = self.path.parent().map(|folder| File::open(folder)?.sync_all());
                 file
             }

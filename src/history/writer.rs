@@ -77,21 +77,35 @@ impl Writer {
             .and_then(|()| File::create(folder.join("history.lock")))
             .with_context(|| format!("cannot write to the data folder {}", folder.display()))?;
         if let Err(std::fs::TryLockError::WouldBlock) = lock.try_lock() {
-            bail!("another plcgate is using the data folder {}; give each its own gateway.data_dir", folder.display());
+            bail!(
+                "another plcgate is using the data folder {}; give each its own gateway.data_dir",
+                folder.display()
+            );
         }
         let mut log = Log { limits, ..Log::default() };
         let mut contents = match Store::inspect(&path) {
             Ok(contents) => contents,
             Err(StoreError::Damaged(problem)) => {
-                log.lose(&set_aside(&path, &problem).context("cannot set the damaged history file aside")?, None);
+                log.lose(
+                    &set_aside(&path, &problem)
+                        .context("cannot set the damaged history file aside")?,
+                    None,
+                );
                 Contents::default()
             }
-            Err(error) => bail!("cannot use {}: {error}. The file is left as it is", path.display()),
+            Err(error) => {
+                bail!("cannot use {}: {error}. The file is left as it is", path.display())
+            }
         };
 
         let tail = Tail::new(folder);
-        let newest = tail.read().with_context(|| format!("cannot read {} in {}", tail::FILE_NAME, folder.display()))?;
-        let progress = contents.notes.get(PROGRESS_NOTE).and_then(|note| recover(&newest, note, &mut contents.journal));
+        let newest = tail
+            .read()
+            .with_context(|| format!("cannot read {} in {}", tail::FILE_NAME, folder.display()))?;
+        let progress = contents
+            .notes
+            .get(PROGRESS_NOTE)
+            .and_then(|note| recover(&newest, note, &mut contents.journal));
         let end = progress.as_ref().map_or(0, |progress| progress.end);
         let committed = Committed {
             is_initialised: progress.is_some(),
@@ -101,8 +115,11 @@ impl Writer {
             acknowledged: progress.as_ref().and_then(|progress| progress.acknowledged),
         };
         let Progress { age, wall_clock, .. } = progress.unwrap_or_default();
-        let downtime =
-            if wall_clock < PLAUSIBLE_TIMES_FROM { 0 } else { now.0.saturating_sub(wall_clock.0).max(0) as u64 };
+        let downtime = if wall_clock < PLAUSIBLE_TIMES_FROM {
+            0
+        } else {
+            now.0.saturating_sub(wall_clock.0).max(0) as u64
+        };
         log.segments = contents.segments.into();
         log.closed = contents.journal.into_iter().map(Arc::new).collect();
         log.open = Run::new(committed.end);
@@ -171,7 +188,12 @@ impl Writer {
         let problem = format!("cannot write {}: {error}", self.path.display());
         let mut log = self.history.log.lock();
         if log.problem.replace(problem.clone()).is_none() {
-            log.lose(&format!("{problem}; new samples are held in memory, and a restart would lose them"), Some(0));
+            log.lose(
+                &format!(
+                    "{problem}; new samples are held in memory, and a restart would lose them"
+                ),
+                Some(0),
+            );
         }
         drop(log);
         let since = *self.failing_since.get_or_insert(age);
@@ -186,14 +208,19 @@ impl Writer {
     fn make_room(&mut self, age: Duration) {
         let segments = self.history.log.lock().segments.clone();
         let dropped: Vec<_> = segments.iter().take(2.max(segments.len() / 32)).cloned().collect();
-        if !dropped.is_empty() && self.write(&Commit { dropped_segments: &dropped, ..Commit::default() }).is_ok() {
+        if !dropped.is_empty()
+            && self.write(&Commit { dropped_segments: &dropped, ..Commit::default() }).is_ok()
+        {
             let mut log = self.history.log.lock();
             log.segments.drain(..dropped.len());
             log.lose(
                 "the disk is full, so the oldest history was dropped early",
                 Some(dropped.iter().map(|info| info.samples).sum()),
             );
-            self.squeezed = Some((log.segments.iter().map(|info| info.disk_bytes).sum(), age + FULL_DISK_MEMORY));
+            self.squeezed = Some((
+                log.segments.iter().map(|info| info.disk_bytes).sum(),
+                age + FULL_DISK_MEMORY,
+            ));
         }
     }
 
@@ -231,9 +258,10 @@ impl Writer {
         let log = history.log.lock();
         let (closed, series, limits) = (log.closed.clone(), log.series.clone(), log.limits);
         let (journal_start, row_start) = (log.open.first, self.committed.end.max(log.open.first));
-        let journal_row =
-            Some((row_start, log.open.bytes_from(row_start).to_vec())).filter(|(_, bytes)| !bytes.is_empty());
-        let is_wanted = |name: &String| !self.committed.is_initialised || log.changed_notes.contains(name);
+        let journal_row = Some((row_start, log.open.bytes_from(row_start).to_vec()))
+            .filter(|(_, bytes)| !bytes.is_empty());
+        let is_wanted =
+            |name: &String| !self.committed.is_initialised || log.changed_notes.contains(name);
         let mut notes: Vec<_> = log
             .notes
             .iter()
@@ -243,8 +271,10 @@ impl Writer {
         let progress = Progress::of(&log, age, now);
         drop(log);
 
-        let closed_at = |run: &Run| if run.first < self.recovered.0 { self.recovered.1 } else { progress.age };
-        let new_segments: Vec<_> = closed.iter().map(|run| Segment::of(run, closed_at(run))).collect();
+        let closed_at =
+            |run: &Run| if run.first < self.recovered.0 { self.recovered.1 } else { progress.age };
+        let new_segments: Vec<_> =
+            closed.iter().map(|run| Segment::of(run, closed_at(run))).collect();
         let dropped = self.expired(&history.log.lock(), &new_segments, age);
         let unsent = self.count_unsent(&dropped);
         notes.push((PROGRESS_NOTE.into(), progress.encode()));
@@ -268,13 +298,20 @@ impl Writer {
         };
         let log = &mut *history.log.lock();
         log.changed_notes.retain(|name| {
-            !commit.notes.iter().any(|(saved, note)| saved == name && log.notes.get(name) == Some(note))
+            !commit
+                .notes
+                .iter()
+                .any(|(saved, note)| saved == name && log.notes.get(name) == Some(note))
         });
         log.closed.retain(|run| run.first >= journal_start);
         log.segments.drain(..dropped.len());
         log.segments.extend(new_segments.into_iter().map(|segment| segment.info));
         if unsent > 0 {
-            let limit = if dropped.iter().any(|info| is_too_old(info, &limits, age)) { "max_age" } else { "max_size" };
+            let limit = if dropped.iter().any(|info| is_too_old(info, &limits, age)) {
+                "max_age"
+            } else {
+                "max_size"
+            };
             log.lose(
                 &format!("history.{limit} was reached before the MQTT broker had received the oldest data"),
                 Some(unsent),
@@ -296,7 +333,8 @@ impl Writer {
         if !is_routine {
             return false;
         }
-        let (progress, records) = (Progress::of(&log, age, now), log.open.bytes_from(self.committed.tail_end));
+        let (progress, records) =
+            (Progress::of(&log, age, now), log.open.bytes_from(self.committed.tail_end));
         if records.is_empty() && progress.acknowledged == self.committed.acknowledged {
             return true;
         }
@@ -306,7 +344,8 @@ impl Writer {
         drop(log);
         let is_written = self.tail.append(&entry, max_len);
         if is_written {
-            (self.committed.tail_end, self.committed.acknowledged) = (progress.end, progress.acknowledged);
+            (self.committed.tail_end, self.committed.acknowledged) =
+                (progress.end, progress.acknowledged);
         }
         is_written
     }
@@ -328,10 +367,15 @@ impl Writer {
         let limits = &log.limits;
         // Room for the journal and the tail, for pages that wait to be reused, and for the gaps between pages.
         let reserve = FILE_OVERHEAD + 7 * limits.run_bytes() as u64 + limits.max_size / 32;
-        let squeezed = self.squeezed.filter(|&(_, until)| age < until).map_or(u64::MAX, |(size, _)| size);
+        let squeezed =
+            self.squeezed.filter(|&(_, until)| age < until).map_or(u64::MAX, |(size, _)| size);
         let budget = limits.max_size.saturating_sub(reserve).min(squeezed);
-        let mut size: u64 =
-            log.segments.iter().chain(new_segments.iter().map(|new| &new.info)).map(|info| info.disk_bytes).sum();
+        let mut size: u64 = log
+            .segments
+            .iter()
+            .chain(new_segments.iter().map(|new| &new.info))
+            .map(|info| info.disk_bytes)
+            .sum();
         let must_go = |info: &&SegmentInfo| {
             let goes = size > budget || is_too_old(info, limits, age);
             size -= info.disk_bytes;
@@ -345,7 +389,12 @@ impl Writer {
         let Some(acknowledged) = log.acknowledged.filter(|_| log.has_consumer) else { return 0 };
         drop(log);
         let unsent = |info: &SegmentInfo| match info.first < acknowledged {
-            true => self.history.load(info).ok().flatten().map_or(info.samples, |run| run.samples_from(acknowledged)),
+            true => self
+                .history
+                .load(info)
+                .ok()
+                .flatten()
+                .map_or(info.samples, |run| run.samples_from(acknowledged)),
             false => info.samples,
         };
         dropped.iter().filter(|info| info.end > acknowledged && !info.is_damaged).map(unsent).sum()

@@ -41,25 +41,50 @@ pub struct Commands {
 }
 
 impl Commands {
-    pub fn new(config: Arc<MqttConfig>, plant: Arc<Plant>, version: MqttVersion, filters: Vec<(String, u8)>) -> Self {
-        let filters_to_recheck = (version == MqttVersion::V3 && config.allow_writes).then_some(filters);
-        Self { config, plant, filters_to_recheck, held: VecDeque::new(), results: FuturesUnordered::new() }
+    pub fn new(
+        config: Arc<MqttConfig>,
+        plant: Arc<Plant>,
+        version: MqttVersion,
+        filters: Vec<(String, u8)>,
+    ) -> Self {
+        let filters_to_recheck =
+            (version == MqttVersion::V3 && config.allow_writes).then_some(filters);
+        Self {
+            config,
+            plant,
+            filters_to_recheck,
+            held: VecDeque::new(),
+            results: FuturesUnordered::new(),
+        }
     }
 
-    pub fn take(&mut self, message: Received, commands: Vec<WriteCommand>, made: Instant, out: &mut Outbox) {
+    pub fn take(
+        &mut self,
+        message: Received,
+        commands: Vec<WriteCommand>,
+        made: Instant,
+        out: &mut Outbox,
+    ) {
         match &self.filters_to_recheck {
             _ if commands.is_empty() => {}
             Some(_) if message.is_retained && !self.held.is_empty() => {
                 let is_same = |held: &&mut Held| {
-                    (&held.message.topic, &held.message.payload) == (&message.topic, &message.payload)
+                    (&held.message.topic, &held.message.payload)
+                        == (&message.topic, &message.payload)
                 };
-                self.held.iter_mut().filter(is_same).for_each(|held| held.message.is_retained = true);
+                self.held
+                    .iter_mut()
+                    .filter(is_same)
+                    .for_each(|held| held.message.is_retained = true);
             }
             Some(_) if self.held.len() >= MAX_HELD => {
                 self.submit(
                     commands,
                     made,
-                    Some(WriteError::new(WriteFailure::Busy, "not sent: too many commands at once")),
+                    Some(WriteError::new(
+                        WriteFailure::Busy,
+                        "not sent: too many commands at once",
+                    )),
                 );
             }
             Some(filters) if !message.is_retained => {
@@ -91,7 +116,9 @@ impl Commands {
     fn veto(&self, message: &Received) -> Option<WriteError> {
         let reason = match (self.config.allow_writes, message.is_retained) {
             (false, _) => "writes over MQTT are off; set mqtt.allow_writes = true",
-            (_, true) => "a retained command is never carried out; publish it without the retain flag",
+            (_, true) => {
+                "a retained command is never carried out; publish it without the retain flag"
+            }
             _ => return None,
         };
         Some(WriteError::new(WriteFailure::Denied, reason))
@@ -111,11 +138,16 @@ impl Commands {
             let outcome = self.plant.write(request);
             // A name from a Sparkplug payload could be one that makes the broker drop the connection.
             let name = format!("{device}/{tag}");
-            let is_usable =
-                name.len() <= MAX_ECHOED_BYTES && name.split('/').all(|part| crate::tag::check_name(part).is_ok());
+            let is_usable = name.len() <= MAX_ECHOED_BYTES
+                && name.split('/').all(|part| crate::tag::check_name(part).is_ok());
             let (topic, qos) = (format!("{}/result/{name}", self.config.prefix), self.config.qos);
             let result = async move {
-                Message { topic, payload: crate::plant::result_json(&outcome.await, id).into(), qos, retain: false }
+                Message {
+                    topic,
+                    payload: crate::plant::result_json(&outcome.await, id).into(),
+                    qos,
+                    retain: false,
+                }
             };
             if is_usable {
                 self.results.push(result.boxed());
@@ -130,7 +162,10 @@ impl Drop for Commands {
             self.submit(
                 commands,
                 made,
-                Some(WriteError::new(WriteFailure::Unavailable, "not sent: the connection to the broker was lost")),
+                Some(WriteError::new(
+                    WriteFailure::Unavailable,
+                    "not sent: the connection to the broker was lost",
+                )),
             );
         }
     }

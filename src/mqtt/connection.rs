@@ -118,8 +118,13 @@ pub struct Connection {
     answered_up_to: Instant,
 }
 
-pub async fn open_stream(config: &MqttConfig, connector: Option<&TlsConnector>) -> Result<Box<dyn Stream>, String> {
-    let stream = transport::connect(&transport::join_host_port(&config.host, config.port), CONNECT_TIMEOUT).await?;
+pub async fn open_stream(
+    config: &MqttConfig,
+    connector: Option<&TlsConnector>,
+) -> Result<Box<dyn Stream>, String> {
+    let stream =
+        transport::connect(&transport::join_host_port(&config.host, config.port), CONNECT_TIMEOUT)
+            .await?;
     let Some(connector) = connector else { return Ok(Box::new(stream)) };
     let handshake = timeout(CONNECT_TIMEOUT, tls::handshake(connector, &config.host, stream)).await;
     Ok(Box::new(handshake.unwrap_or(Err("the broker does not answer the TLS handshake".into()))?))
@@ -145,20 +150,31 @@ impl Connection {
                     return Ok(answer);
                 }
                 if reader.read_buf(&mut input).await.map_err(|error| tls::explain(&error))? == 0 {
-                    return Err("the broker closed the connection; check whether the port wants mqtts://".to_string());
+                    return Err(
+                        "the broker closed the connection; check whether the port wants mqtts://"
+                            .to_string(),
+                    );
                 }
             }
         };
         let limits = match timeout(CONNECT_TIMEOUT.min(2 * config.keep_alive), answer).await {
             Ok(Ok(Incoming::Accepted(limits))) => limits,
             Ok(Ok(Incoming::Refused(problem))) => return Err(ConnectError::Other(problem)),
-            Ok(Ok(_)) => return Err(ConnectError::MaybeTooNew("the broker refuses this version of MQTT".into())),
+            Ok(Ok(_)) => {
+                return Err(ConnectError::MaybeTooNew(
+                    "the broker refuses this version of MQTT".into(),
+                ));
+            }
             Ok(Err(problem)) => return Err(ConnectError::MaybeTooNew(problem)),
             Err(_) => return Err(ConnectError::Other("the broker does not answer".into())),
         };
-        let told = limits.keep_alive.filter(|&seconds| seconds > 0).map(|seconds| Duration::from_secs(seconds.into()));
+        let told = limits
+            .keep_alive
+            .filter(|&seconds| seconds > 0)
+            .map(|seconds| Duration::from_secs(seconds.into()));
         let keep_alive = told.map_or(config.keep_alive, |told| told.min(config.keep_alive));
-        let max_packet_size = config.max_packet_size.min(limits.packet_size.map_or(usize::MAX, |size| size as usize));
+        let max_packet_size =
+            config.max_packet_size.min(limits.packet_size.map_or(usize::MAX, |size| size as usize));
         Ok(Self {
             reader,
             writer,
@@ -198,7 +214,8 @@ impl Connection {
 
         let deadline = match self.sent.front() {
             Some(oldest) => {
-                let transfer = Duration::from_secs_f64(oldest.bytes as f64 / SLOWEST_BYTES_PER_SECOND);
+                let transfer =
+                    Duration::from_secs_f64(oldest.bytes as f64 / SLOWEST_BYTES_PER_SECOND);
                 oldest.at.max(self.last_heard) + self.keep_alive + transfer
             }
             None => self.answered_up_to + self.ping_interval,
@@ -235,7 +252,11 @@ impl Connection {
 
     /// Says goodbye, so that the broker discards the will. `last` is sent first, whatever the window.
     pub async fn close(mut self, last: Message) {
-        self.publish(Message { qos: u8::from(self.has_free_id()) & last.qos, ..last }, false, Instant::now());
+        self.publish(
+            Message { qos: u8::from(self.has_free_id()) & last.qos, ..last },
+            false,
+            Instant::now(),
+        );
         self.output.extend_from_slice(&packets::DISCONNECT);
         let goodbye = async {
             self.writer.write_all_buf(&mut self.output).await?;
@@ -254,7 +275,11 @@ impl Connection {
         let now = Instant::now();
         while self.has_free_id() {
             let has_room = self.bytes_in_flight < self.window;
-            let Some(next) = self.outbox.urgent.pop_front().or_else(|| self.outbox.ordered.pop_front_if(|_| has_room))
+            let Some(next) = self
+                .outbox
+                .urgent
+                .pop_front()
+                .or_else(|| self.outbox.ordered.pop_front_if(|_| has_room))
             else {
                 break;
             };
@@ -275,12 +300,15 @@ impl Connection {
                     self.codec.subscribe(&mut self.output, &filters, id);
                     self.note_sent(Awaited::LaterAnswer, now, 0);
                 }
-                Outgoing::Checkpoint(checkpoint) => {
-                    self.sent.push_back(Sent { awaited: Awaited::Checkpoint(checkpoint), at: now, bytes: 0 })
-                }
+                Outgoing::Checkpoint(checkpoint) => self.sent.push_back(Sent {
+                    awaited: Awaited::Checkpoint(checkpoint),
+                    at: now,
+                    bytes: 0,
+                }),
             }
         }
-        let last_packet = self.sent.iter().rfind(|sent| !matches!(sent.awaited, Awaited::Checkpoint(_)));
+        let last_packet =
+            self.sent.iter().rfind(|sent| !matches!(sent.awaited, Awaited::Checkpoint(_)));
         if last_packet.is_some_and(|sent| sent.awaited == Awaited::LaterAnswer) {
             self.ping();
         }
@@ -313,7 +341,9 @@ impl Connection {
         self.needs_flush = true;
         self.bytes_in_flight += bytes;
         match self.sent.back_mut() {
-            Some(last) if awaited == Awaited::LaterAnswer && last.awaited == awaited => last.bytes += bytes,
+            Some(last) if awaited == Awaited::LaterAnswer && last.awaited == awaited => {
+                last.bytes += bytes
+            }
             _ => self.sent.push_back(Sent { awaited, at, bytes }),
         }
     }
@@ -321,10 +351,13 @@ impl Connection {
     fn take(&mut self, packet: Incoming, happenings: &mut Vec<Happening>) -> Result<(), String> {
         match packet {
             Incoming::PublishAck(acknowledged, refusal) => {
-                let answered =
-                    self.mark_answered(|awaited| matches!(awaited, Awaited::Ack { id, .. } if *id == acknowledged));
+                let answered = self.mark_answered(
+                    |awaited| matches!(awaited, Awaited::Ack { id, .. } if *id == acknowledged),
+                );
                 self.in_flight -= u16::from(answered.is_some());
-                if let (Some(Awaited::Ack { is_data: true, .. }), Some(reason)) = (answered, refusal) {
+                if let (Some(Awaited::Ack { is_data: true, .. }), Some(reason)) =
+                    (answered, refusal)
+                {
                     return Err(format!(
                         "the broker does not take our messages ({reason}); check its access rules for our topics"
                     ));
@@ -343,7 +376,9 @@ impl Connection {
                 self.settle(happenings);
                 happenings.push(Happening::Message(message, self.answered_up_to));
             }
-            Incoming::Disconnect(reason) => return Err(format!("the broker ended the connection{reason}")),
+            Incoming::Disconnect(reason) => {
+                return Err(format!("the broker ended the connection{reason}"));
+            }
             _ => return Err("the broker sent a packet out of turn".into()),
         }
         Ok(())
@@ -351,7 +386,9 @@ impl Connection {
 
     fn mark_answered(&mut self, is_match: impl Fn(&Awaited) -> bool) -> Option<Awaited> {
         let index = self.sent.iter().position(|sent| is_match(&sent.awaited))?;
-        for earlier in self.sent.range_mut(..index).filter(|sent| sent.awaited == Awaited::LaterAnswer) {
+        for earlier in
+            self.sent.range_mut(..index).filter(|sent| sent.awaited == Awaited::LaterAnswer)
+        {
             earlier.awaited = Awaited::Nothing;
         }
         self.answered_up_to = self.answered_up_to.max(self.sent[index].at);
@@ -360,12 +397,17 @@ impl Connection {
 
     /// Forgets what has been answered without a gap, and reports the checkpoints in it.
     fn settle(&mut self, happenings: &mut Vec<Happening>) {
-        while let Some(sent) =
-            self.sent.pop_front_if(|sent| matches!(sent.awaited, Awaited::Nothing | Awaited::Checkpoint(_)))
+        while let Some(sent) = self
+            .sent
+            .pop_front_if(|sent| matches!(sent.awaited, Awaited::Nothing | Awaited::Checkpoint(_)))
         {
             self.bytes_in_flight -= sent.bytes;
             let was_quick = self.last_heard.saturating_duration_since(sent.at) < GOOD_ROUND_TRIP;
-            let window = if was_quick { self.window + sent.bytes } else { self.window.saturating_sub(sent.bytes / 2) };
+            let window = if was_quick {
+                self.window + sent.bytes
+            } else {
+                self.window.saturating_sub(sent.bytes / 2)
+            };
             self.window = window.clamp(WINDOW_BYTES.0, WINDOW_BYTES.1);
             if let Awaited::Checkpoint(checkpoint) = sent.awaited {
                 happenings.push(Happening::Reached(checkpoint));

@@ -75,7 +75,8 @@ impl Client {
         status: Arc<Mutex<Status>>,
     ) -> anyhow::Result<Self> {
         // A command's age is known only to within one ping.
-        let ping_interval = if config.allow_writes { write_timeout.mul_f64(0.4) } else { Duration::MAX };
+        let ping_interval =
+            if config.allow_writes { write_timeout.mul_f64(0.4) } else { Duration::MAX };
         let client = Self { config: Arc::new(config.clone()), ping_interval, plant, status };
         client.connector()?;
         let broker = crate::transport::join_host_port(&config.host, config.port);
@@ -85,8 +86,8 @@ impl Client {
 
     /// Made for each connection, so that renewed certificates are picked up.
     fn connector(&self) -> anyhow::Result<Option<TlsConnector>> {
-        let trust =
-            Trust::from_settings(self.config.fingerprint, self.config.ca_file.as_deref()).unwrap_or(Trust::System);
+        let trust = Trust::from_settings(self.config.fingerprint, self.config.ca_file.as_deref())
+            .unwrap_or(Trust::System);
         self.config.tls.then(|| tls::connector(trust, self.config.certificate.as_ref())).transpose()
     }
 
@@ -97,7 +98,8 @@ impl Client {
             let ended = match connected {
                 Ok((connection, format)) => {
                     self.show(true, None);
-                    session::run(connection, format, self.config.clone(), self.plant.clone(), &stop).await
+                    session::run(connection, format, self.config.clone(), self.plant.clone(), &stop)
+                        .await
                 }
                 Err(problem) => Err(problem),
             };
@@ -107,7 +109,10 @@ impl Client {
                 delay = RETRY_DELAYS.0;
             }
             // Gateways that lost the broker together should not all return in the same instant.
-            stop.run_until_cancelled(tokio::time::sleep(delay.mul_f64(0.75 + fastrand::f64() / 4.0))).await;
+            stop.run_until_cancelled(tokio::time::sleep(
+                delay.mul_f64(0.75 + fastrand::f64() / 4.0),
+            ))
+            .await;
             delay = (delay * 2).min(RETRY_DELAYS.1);
         }
         self.status.lock().connected = false;
@@ -119,15 +124,29 @@ impl Client {
         loop {
             let stream = connection::open_stream(&self.config, connector.as_ref()).await?;
             let format: Box<dyn Format> = match self.config.format {
-                MqttFormat::Sparkplug => Box::new(sparkplug::EdgeNode::new(self.config.clone(), self.plant.clone())),
+                MqttFormat::Sparkplug => {
+                    Box::new(sparkplug::EdgeNode::new(self.config.clone(), self.plant.clone()))
+                }
                 _ => Box::new(topics::Topics::new(self.config.clone(), self.plant.clone())),
             };
-            match Connection::log_in(stream, &self.config, version, format.will(), self.ping_interval).await {
+            match Connection::log_in(
+                stream,
+                &self.config,
+                version,
+                format.will(),
+                self.ping_interval,
+            )
+            .await
+            {
                 Ok(connection) => return Ok((connection, format)),
-                Err(ConnectError::MaybeTooNew(_)) if version == MqttVersion::V5 && self.config.version.is_none() => {
+                Err(ConnectError::MaybeTooNew(_))
+                    if version == MqttVersion::V5 && self.config.version.is_none() =>
+                {
                     version = MqttVersion::V3;
                 }
-                Err(ConnectError::MaybeTooNew(problem) | ConnectError::Other(problem)) => return Err(problem),
+                Err(ConnectError::MaybeTooNew(problem) | ConnectError::Other(problem)) => {
+                    return Err(problem);
+                }
             }
         }
     }

@@ -75,29 +75,48 @@ impl Codec {
 
     /// The session is always clean, so that the broker queues no command for us while we are away.
     pub fn connect(&self, out: &mut BytesMut, config: &MqttConfig, will: Message) {
-        let (keep_alive, client_id) = (config.keep_alive.as_secs() as u16, config.client_id.clone());
+        let (keep_alive, client_id) =
+            (config.keep_alive.as_secs() as u16, config.client_id.clone());
         let login = config
             .username
             .clone()
             .map(|name| (name, config.password.clone().map(|secret| secret.0).unwrap_or_default()));
         if self.version == MqttVersion::V3 {
-            let last_will = Some(v4::LastWill::new(will.topic, will.payload, v4_qos(will.qos), will.retain));
+            let last_will =
+                Some(v4::LastWill::new(will.topic, will.payload, v4_qos(will.qos), will.retain));
             let login = login.map(|(name, password)| v4::Login::new(name, password));
-            let _ = v4::Connect { keep_alive, clean_session: true, last_will, login, ..v4::Connect::new(client_id) }
-                .write(out);
+            let _ = v4::Connect {
+                keep_alive,
+                clean_session: true,
+                last_will,
+                login,
+                ..v4::Connect::new(client_id)
+            }
+            .write(out);
         } else {
-            let will = v5::LastWill::new(will.topic, will.payload, v5_qos(will.qos), will.retain, None);
-            let connect = v5::Connect { keep_alive, client_id, clean_start: true, properties: None };
-            let _ =
-                v5::Packet::Connect(connect, Some(will), login.map(|(name, password)| v5::Login::new(name, password)))
-                    .write(out, None);
+            let will =
+                v5::LastWill::new(will.topic, will.payload, v5_qos(will.qos), will.retain, None);
+            let connect =
+                v5::Connect { keep_alive, client_id, clean_start: true, properties: None };
+            let _ = v5::Packet::Connect(
+                connect,
+                Some(will),
+                login.map(|(name, password)| v5::Login::new(name, password)),
+            )
+            .write(out, None);
         }
     }
 
-    pub fn publish(&self, out: &mut BytesMut, Message { topic, payload, qos, retain }: Message, pkid: u16) {
+    pub fn publish(
+        &self,
+        out: &mut BytesMut,
+        Message { topic, payload, qos, retain }: Message,
+        pkid: u16,
+    ) {
         let payload = payload.into();
         if self.version == MqttVersion::V3 {
-            let _ = v4::Publish { dup: false, qos: v4_qos(qos), retain, topic, pkid, payload }.write(out);
+            let _ = v4::Publish { dup: false, qos: v4_qos(qos), retain, topic, pkid, payload }
+                .write(out);
         } else {
             let _ = v5::Publish {
                 dup: false,
@@ -114,8 +133,10 @@ impl Codec {
 
     pub fn subscribe(&self, out: &mut BytesMut, filters: &[(String, u8)], pkid: u16) {
         if self.version == MqttVersion::V3 {
-            let filters =
-                filters.iter().map(|(path, qos)| v4::SubscribeFilter::new(path.clone(), v4_qos(*qos))).collect();
+            let filters = filters
+                .iter()
+                .map(|(path, qos)| v4::SubscribeFilter::new(path.clone(), v4_qos(*qos)))
+                .collect();
             let _ = v4::Subscribe { pkid, filters }.write(out);
         } else {
             // Without `preserve_retain`, a retained command that arrives while we listen looks like any other.
@@ -123,13 +144,22 @@ impl Codec {
                 preserve_retain: true,
                 ..v5::Filter::new(path, v5_qos(*qos))
             };
-            let _ = v5::Subscribe { pkid, filters: filters.iter().map(filter).collect(), properties: None }.write(out);
+            let _ = v5::Subscribe {
+                pkid,
+                filters: filters.iter().map(filter).collect(),
+                properties: None,
+            }
+            .write(out);
         }
     }
 
     /// In 3.1.1 only.
     pub fn unsubscribe(&self, out: &mut BytesMut, filters: &[(String, u8)], pkid: u16) {
-        let _ = v4::Unsubscribe { pkid, topics: filters.iter().map(|(path, _)| path.clone()).collect() }.write(out);
+        let _ = v4::Unsubscribe {
+            pkid,
+            topics: filters.iter().map(|(path, _)| path.clone()).collect(),
+        }
+        .write(out);
     }
 
     /// The short form is valid in both versions.
@@ -151,7 +181,8 @@ impl Codec {
         }
         let mut packet = input.split_to(header_len + body_len);
         // The codecs are not hardened against a broker that lies about lengths.
-        let decoded = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| match (self.version, &packet[..]) {
+        let decoded = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            match (self.version, &packet[..]) {
             (_, [0x20, 2, _, 1]) => Some(Incoming::VersionRefused),
             (_, [0xE0, 0]) => Some(Incoming::Disconnect(String::new())),
             (MqttVersion::V3, _) => from_v4(v4::Packet::read(&mut packet, usize::MAX).ok()?),
@@ -162,16 +193,25 @@ impl Codec {
                 Some(Incoming::Disconnect(format!(" (reason code {reason:#04X})")))
             }
             (MqttVersion::V5, _) => from_v5(v5::Packet::read(&mut packet, None).ok()?),
+        }
         }));
         decoded.ok().flatten().map(Some).ok_or(NOT_MQTT.into())
     }
 
-    fn pass_over(&mut self, input: &BytesMut, header_len: usize, body_len: usize) -> Result<Option<Incoming>, String> {
+    fn pass_over(
+        &mut self,
+        input: &BytesMut,
+        header_len: usize,
+        body_len: usize,
+    ) -> Result<Option<Incoming>, String> {
         if input[0] >> 4 != 3 {
             return Err(NOT_MQTT.into());
         }
-        let word = |at: usize| input.get(at..at + 2).map(|bytes| u16::from_be_bytes([bytes[0], bytes[1]]));
-        let Some(topic) = word(header_len).map(|len| header_len + 2..header_len + 2 + usize::from(len)) else {
+        let word =
+            |at: usize| input.get(at..at + 2).map(|bytes| u16::from_be_bytes([bytes[0], bytes[1]]));
+        let Some(topic) =
+            word(header_len).map(|len| header_len + 2..header_len + 2 + usize::from(len))
+        else {
             return Ok(None);
         };
         let Some(id) = word(topic.end) else { return Ok(None) };
@@ -185,7 +225,8 @@ impl Codec {
     }
 }
 
-const NOT_MQTT: &str = "the broker's answer is not valid MQTT; check the port, and whether it wants mqtts://";
+const NOT_MQTT: &str =
+    "the broker's answer is not valid MQTT; check the port, and whether it wants mqtts://";
 
 fn packet_len(input: &[u8]) -> Result<Option<(usize, usize)>, String> {
     let mut body_len = 0;
@@ -215,9 +256,9 @@ fn from_v4(packet: v4::Packet) -> Option<Incoming> {
         }
         v4::Packet::ConnAck(ack) => refusal(&ack.code),
         v4::Packet::PubAck(ack) => Incoming::PublishAck(ack.pkid, None),
-        v4::Packet::SubAck(ack) => {
-            Incoming::SubscribeAck { is_refused: ack.return_codes.contains(&v4::SubscribeReasonCode::Failure) }
-        }
+        v4::Packet::SubAck(ack) => Incoming::SubscribeAck {
+            is_refused: ack.return_codes.contains(&v4::SubscribeReasonCode::Failure),
+        },
         v4::Packet::UnsubAck(_) => Incoming::SubscribeAck { is_refused: false },
         v4::Packet::PingResp => Incoming::Pong,
         v4::Packet::Publish(v4::Publish { topic, payload, retain, pkid, .. }) => {
@@ -229,7 +270,11 @@ fn from_v4(packet: v4::Packet) -> Option<Incoming> {
 
 fn from_v5(packet: v5::Packet) -> Option<Incoming> {
     Some(match packet {
-        v5::Packet::ConnAck(v5::ConnAck { code: v5::ConnectReturnCode::Success, properties, .. }) => {
+        v5::Packet::ConnAck(v5::ConnAck {
+            code: v5::ConnectReturnCode::Success,
+            properties,
+            ..
+        }) => {
             Incoming::Accepted(properties.map_or_else(BrokerLimits::default, |told| BrokerLimits {
                 in_flight: told.receive_max,
                 packet_size: told.max_packet_size,
@@ -238,16 +283,23 @@ fn from_v5(packet: v5::Packet) -> Option<Incoming> {
                 lacks_retain: told.retain_available == Some(0),
             }))
         }
-        v5::Packet::ConnAck(v5::ConnAck { code: v5::ConnectReturnCode::UnsupportedProtocolVersion, .. }) => {
-            Incoming::VersionRefused
-        }
+        v5::Packet::ConnAck(v5::ConnAck {
+            code: v5::ConnectReturnCode::UnsupportedProtocolVersion,
+            ..
+        }) => Incoming::VersionRefused,
         v5::Packet::ConnAck(ack) => refusal(&ack.code),
         v5::Packet::PubAck(ack) => {
-            let is_taken = matches!(ack.reason, v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers);
+            let is_taken = matches!(
+                ack.reason,
+                v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers
+            );
             Incoming::PublishAck(ack.pkid, (!is_taken).then(|| format!("{:?}", ack.reason)))
         }
         v5::Packet::SubAck(ack) => Incoming::SubscribeAck {
-            is_refused: ack.return_codes.iter().any(|code| !matches!(code, v5::SubscribeReasonCode::Success(_))),
+            is_refused: ack
+                .return_codes
+                .iter()
+                .any(|code| !matches!(code, v5::SubscribeReasonCode::Success(_))),
         },
         v5::Packet::PingResp(_) => Incoming::Pong,
         v5::Packet::Publish(v5::Publish { topic, payload, retain, pkid, .. }) => {
@@ -271,7 +323,12 @@ mod tests {
             for (topic, size) in [("big", 3 * MAX_INCOMING_BYTES), ("small", 2)] {
                 codec.publish(
                     &mut wire,
-                    Message { topic: topic.into(), payload: vec![b'1'; size], qos: 1, retain: false },
+                    Message {
+                        topic: topic.into(),
+                        payload: vec![b'1'; size],
+                        qos: 1,
+                        retain: false,
+                    },
                     7,
                 );
             }

@@ -43,7 +43,12 @@ pub async fn run(
     let first_live = if config.live_first { plant.history.end() } else { start };
     connection.outbox.push_urgent(Outgoing::Subscribe(format.subscriptions()));
     let mut session = Session {
-        commands: Commands::new(config, plant.clone(), connection.version(), format.subscriptions()),
+        commands: Commands::new(
+            config,
+            plant.clone(),
+            connection.version(),
+            format.subscriptions(),
+        ),
         connection,
         format,
         plant,
@@ -66,14 +71,19 @@ impl Session {
         devices.mark_changed();
         let (mut happenings, mut stop_at) = (Vec::new(), None);
         loop {
-            let readiness =
-                if self.connection.outbox.ordered.is_empty() { self.refill().await } else { Readiness::Busy };
+            let readiness = if self.connection.outbox.ordered.is_empty() {
+                self.refill().await
+            } else {
+                Readiness::Busy
+            };
             let has_room = self.connection.outbox.ordered.is_empty();
             let is_done = readiness != Readiness::Busy && self.connection.is_idle();
             if stop_at.is_some_and(|time| is_done || Instant::now() >= time) {
                 return Ok(None);
             }
-            let recheck = (readiness == Readiness::Waiting).then(|| Instant::now() + WAITING_RECHECK).or(stop_at);
+            let recheck = (readiness == Readiness::Waiting)
+                .then(|| Instant::now() + WAITING_RECHECK)
+                .or(stop_at);
             tokio::select! {
                 biased;
                 () = stop.cancelled(), if stop_at.is_none() => stop_at = Some(Instant::now() + DRAIN_TIME),
@@ -95,7 +105,8 @@ impl Session {
     /// Puts the next stretch of work into the empty outbox. `Ready` means that there is none.
     async fn refill(&mut self) -> Readiness {
         let (history, out) = (&self.plant.history, &mut self.connection.outbox);
-        let (is_live_due, is_replay_due) = (self.live.position < history.end(), self.replay.position < self.first_live);
+        let (is_live_due, is_replay_due) =
+            (self.live.position < history.end(), self.replay.position < self.first_live);
         let readiness = self.format.prepare(out, self.first_live, !is_live_due && !is_replay_due);
         if readiness != Readiness::Ready || !is_live_due && !is_replay_due {
             return readiness;
@@ -125,15 +136,23 @@ impl Session {
                 self.commands.take(message, commands, made, &mut self.connection.outbox);
             }
             // Once for each topic, since the report itself may be too large.
-            Happening::TooLarge(topic) if self.too_large.len() < 100 && !self.too_large.contains(&topic) => {
-                let message = format!("messages for {topic} are larger than the broker takes, and are left out");
+            Happening::TooLarge(topic)
+                if self.too_large.len() < 100 && !self.too_large.contains(&topic) =>
+            {
+                let message = format!(
+                    "messages for {topic} are larger than the broker takes, and are left out"
+                );
                 self.plant.announce(Event::new(EventKind::DataLoss, message).troubling(true));
                 self.too_large.push(topic);
             }
             Happening::TooLarge(_) => {}
         }
         let is_replayed = self.replay_acknowledged >= self.first_live;
-        self.plant.history.acknowledge(if is_replayed { self.live_acknowledged } else { self.replay_acknowledged });
+        self.plant.history.acknowledge(if is_replayed {
+            self.live_acknowledged
+        } else {
+            self.replay_acknowledged
+        });
         Ok(())
     }
 }

@@ -63,7 +63,10 @@ impl Topics {
             .filter(|_| config.format == MqttFormat::Tags)
             .map(|device| (device.clone(), 0))
             .collect();
-        let note = plant.history.note(RETAINED_NOTE).and_then(|note| serde_json::from_slice::<Retained>(&note).ok());
+        let note = plant
+            .history
+            .note(RETAINED_NOTE)
+            .and_then(|note| serde_json::from_slice::<Retained>(&note).ok());
         // Another prefix may be another gateway's by now; its `status` says offline otherwise.
         let old = note.filter(|old| old.prefix == config.prefix).unwrap_or_default();
         let states = old.devices.into_iter().map(|name| (name, String::new())).collect();
@@ -74,15 +77,23 @@ impl Topics {
     fn clear_old_values(&mut self, out: &mut Outbox, first: usize) {
         let names = self.plant.history.series_names();
         let some = names.iter().skip(first).take(RESTORED_AT_ONCE as usize);
-        some.for_each(|name| out.push(self.retained(&format!("tags/{}/{}", name.device, name.tag), "")));
-        self.to_clear = Some(first + RESTORED_AT_ONCE as usize).filter(|&next| next < names.iter().len());
+        some.for_each(|name| {
+            out.push(self.retained(&format!("tags/{}/{}", name.device, name.tag), ""))
+        });
+        self.to_clear =
+            Some(first + RESTORED_AT_ONCE as usize).filter(|&next| next < names.iter().len());
     }
 
     fn note_retained(&self) {
         let devices = self.states.keys().cloned().collect();
-        let retained =
-            Retained { prefix: self.config.prefix.clone(), devices, has_tags: self.config.format == MqttFormat::Tags };
-        self.plant.history.set_note(RETAINED_NOTE, serde_json::to_vec(&retained).unwrap_or_default());
+        let retained = Retained {
+            prefix: self.config.prefix.clone(),
+            devices,
+            has_tags: self.config.format == MqttFormat::Tags,
+        };
+        self.plant
+            .history
+            .set_note(RETAINED_NOTE, serde_json::to_vec(&retained).unwrap_or_default());
     }
 
     fn retained(&self, suffix: &str, payload: impl Into<Vec<u8>>) -> Message {
@@ -95,7 +106,14 @@ impl Topics {
     }
 
     /// The same JSON as a serialised `Sample`, with the time formatted once for the whole scan.
-    fn tag_message(&self, device: &str, tag: &str, time: &str, reading: &Reading, is_replay: bool) -> Message {
+    fn tag_message(
+        &self,
+        device: &str,
+        tag: &str,
+        time: &str,
+        reading: &Reading,
+        is_replay: bool,
+    ) -> Message {
         let mut payload = Vec::with_capacity(80);
         payload.extend_from_slice(b"{\"value\":");
         put_json(&mut payload, &reading.as_ref().ok());
@@ -111,25 +129,46 @@ impl Topics {
             put_json(&mut payload, &bad.reason);
         }
         payload.push(b'}');
-        let topic = [self.config.prefix.as_str(), if is_replay { "/replay/tags/" } else { "/tags/" }, device, "/", tag]
-            .concat();
+        let topic = [
+            self.config.prefix.as_str(),
+            if is_replay { "/replay/tags/" } else { "/tags/" },
+            device,
+            "/",
+            tag,
+        ]
+        .concat();
         Message { topic, payload, qos: self.config.qos, retain: !is_replay }
     }
 
     fn batches(&self, out: &mut Outbox, record: &Record, names: &SeriesNames, is_replay: bool) {
-        let Some(first) = record.samples.first().and_then(|(series, _)| names.get(*series)) else { return };
-        let topic = format!("{}{}/batch/{}", self.config.prefix, if is_replay { "/replay" } else { "" }, first.device);
+        let Some(first) = record.samples.first().and_then(|(series, _)| names.get(*series)) else {
+            return;
+        };
+        let topic = format!(
+            "{}{}/batch/{}",
+            self.config.prefix,
+            if is_replay { "/replay" } else { "" },
+            first.device
+        );
         let head = format!("{{\"ts\":\"{}\",\"values\":{{", record.time);
         let (middle, tail) = (b"},\"bad\":{", b"}}");
-        let room =
-            out.max_packet_size.saturating_sub(PACKET_OVERHEAD + topic.len() + head.len() + middle.len() + tail.len());
+        let room = out
+            .max_packet_size
+            .saturating_sub(PACKET_OVERHEAD + topic.len() + head.len() + middle.len() + tail.len());
         let mut flush = |lists: &mut [Vec<u8>; 2]| {
-            let [values, bad] = lists.each_ref().map(|list| list.strip_suffix(b",").unwrap_or_default());
+            let [values, bad] =
+                lists.each_ref().map(|list| list.strip_suffix(b",").unwrap_or_default());
             let payload = [head.as_bytes(), values, middle, bad, tail].concat();
-            out.push(Message { topic: topic.clone(), payload, qos: self.config.qos, retain: false });
+            out.push(Message {
+                topic: topic.clone(),
+                payload,
+                qos: self.config.qos,
+                retain: false,
+            });
             lists.iter_mut().for_each(Vec::clear);
         };
-        let (mut lists, mut entry) = ([Vec::with_capacity(16 * record.samples.len()), Vec::new()], Vec::new());
+        let (mut lists, mut entry) =
+            ([Vec::with_capacity(16 * record.samples.len()), Vec::new()], Vec::new());
         for (series, reading) in &record.samples {
             let Some(name) = names.get(*series) else { continue };
             entry.clear();
@@ -173,14 +212,22 @@ impl Format for Topics {
         }
         let Some((old, first)) = self.to_restore.pop() else { return Readiness::Ready };
         // After a reload, only the device's successor has current values.
-        let Some(device) = self.plant.catalog().get(old.name()).cloned() else { return Readiness::Busy };
+        let Some(device) = self.plant.catalog().get(old.name()).cloned() else {
+            return Readiness::Busy;
+        };
         let first = if Arc::ptr_eq(&device, &old) { first } else { 0 };
         let end = (first + RESTORED_AT_ONCE).min(device.config.tags.len() as u32);
         for index in (first..end).filter(|&index| device.tag(index).access.readable()) {
             let live = device.live(index);
             if live.position < first_live && !live.sample.is_waiting() {
                 let time = live.sample.time.to_string();
-                out.push(self.tag_message(device.name(), &device.tag(index).name, &time, &live.sample.reading, false));
+                out.push(self.tag_message(
+                    device.name(),
+                    &device.tag(index).name,
+                    &time,
+                    &live.sample.reading,
+                    false,
+                ));
             }
         }
         if (end as usize) < device.config.tags.len() {
@@ -196,9 +243,13 @@ impl Format for Topics {
             .extract_if(|name, _| !catalog.contains_key(name))
             .map(|(name, _)| (name, String::new()))
             .collect();
-        for (name, device) in catalog.iter().filter(|(_, device)| device.state() != State::Connecting) {
+        for (name, device) in
+            catalog.iter().filter(|(_, device)| device.state() != State::Connecting)
+        {
             let state = device.update_status(|status| match &status.reason {
-                Some(reason) => format!("{{\"state\":{},\"reason\":{}}}", json!(status.state), json!(reason)),
+                Some(reason) => {
+                    format!("{{\"state\":{},\"reason\":{}}}", json!(status.state), json!(reason))
+                }
                 None => json!({ "state": status.state }).to_string(),
             });
             if self.states.insert(name.clone(), state.clone()).as_ref() != Some(&state) {
@@ -207,7 +258,10 @@ impl Format for Topics {
         }
         self.is_note_due |= !changed.is_empty();
         for (name, state) in changed {
-            out.push_urgent(Outgoing::Message(self.retained(&format!("devices/{name}"), state), false));
+            out.push_urgent(Outgoing::Message(
+                self.retained(&format!("devices/{name}"), state),
+                false,
+            ));
         }
     }
 

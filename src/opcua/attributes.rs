@@ -2,8 +2,8 @@
 
 use opcua::nodes::AccessLevel;
 use opcua::types::{
-    AttributeId, DataTypeId, DataValue, DateTime, EUInformation, ExtensionObject, LocalizedText, NodeId, NumericRange,
-    Range, StatusCode, TimestampsToReturn, Variant,
+    AttributeId, DataTypeId, DataValue, DateTime, EUInformation, ExtensionObject, LocalizedText,
+    NodeId, NumericRange, Range, StatusCode, TimestampsToReturn, Variant,
 };
 
 use super::nodes::{DIAGNOSTIC_NAMES, Item, Node};
@@ -56,11 +56,15 @@ pub fn read(node: &Node, attribute: AttributeId, role: Role) -> Result<DataValue
         AttributeId::Value => return Ok(value(node)),
         AttributeId::DataType => NodeId::from(data_type(node)).into(),
         AttributeId::ValueRank => if count.is_some() { 1i32 } else { -1 }.into(),
-        AttributeId::ArrayDimensions => count.map_or(Variant::Empty, |count| vec![u32::from(count)].into()),
+        AttributeId::ArrayDimensions => {
+            count.map_or(Variant::Empty, |count| vec![u32::from(count)].into())
+        }
         AttributeId::AccessLevel => access_level(tag, true).bits().into(),
         AttributeId::UserAccessLevel => access_level(tag, role >= Role::Operator).bits().into(),
         AttributeId::MinimumSamplingInterval => 0f64.into(),
-        AttributeId::Historizing => access_level(tag, false).contains(AccessLevel::HISTORY_READ).into(),
+        AttributeId::Historizing => {
+            access_level(tag, false).contains(AccessLevel::HISTORY_READ).into()
+        }
         _ => return Err(StatusCode::BadAttributeIdInvalid),
     };
     Ok(DataValue { value: Some(value), status: Some(StatusCode::Good), ..DataValue::null() })
@@ -84,9 +88,9 @@ pub fn trim(
 fn description(node: &Node, tag: Option<&Tag>) -> LocalizedText {
     match node.item {
         Item::Device => node.device.config.driver.profile().title.as_str().into(),
-        _ => {
-            tag.and_then(|tag| tag.details.description.as_deref()).map_or_else(LocalizedText::null, LocalizedText::from)
-        }
+        _ => tag
+            .and_then(|tag| tag.details.description.as_deref())
+            .map_or_else(LocalizedText::null, LocalizedText::from),
     }
 }
 
@@ -116,7 +120,10 @@ pub fn value(node: &Node) -> DataValue {
     let details = |index| &node.device.tag(index).details;
     let value: Variant = match node.item {
         Item::Tag(index) => {
-            return variant::to_data_value(&node.device.sample(index), node.device.tag(index).value_kind());
+            return variant::to_data_value(
+                &node.device.sample(index),
+                node.device.tag(index).value_kind(),
+            );
         }
         Item::Range(index) => ExtensionObject::from_message(Range {
             low: details(index).min.unwrap_or_default(),
@@ -124,7 +131,8 @@ pub fn value(node: &Node) -> DataValue {
         })
         .into(),
         Item::Unit(index) => {
-            ExtensionObject::from_message(unit(details(index).unit.as_deref().unwrap_or_default())).into()
+            ExtensionObject::from_message(unit(details(index).unit.as_deref().unwrap_or_default()))
+                .into()
         }
         Item::Diagnostic(index) => diagnostic(&node.device, DIAGNOSTIC_NAMES[index]),
         _ => Variant::Empty,
@@ -141,7 +149,8 @@ fn unit(name: &str) -> EUInformation {
     let code = UNIT_CODES.iter().find(|(known, _)| *known == name).map(|(_, code)| code);
     EUInformation {
         namespace_uri: "http://www.opcfoundation.org/UA/units/un/cefact".into(),
-        unit_id: code.map_or(-1, |code| code.bytes().fold(0, |id, letter| id << 8 | i32::from(letter))),
+        unit_id: code
+            .map_or(-1, |code| code.bytes().fold(0, |id, letter| id << 8 | i32::from(letter))),
         display_name: name.into(),
         description: name.into(),
     }

@@ -1,7 +1,9 @@
 //! Browse, and the translation of browse paths.
 
 use opcua::nodes::{ReferenceDirection, TypeTree};
-use opcua::server::node_manager::{AddReferenceResult, BrowseNode, BrowsePathItem, ExternalReference};
+use opcua::server::node_manager::{
+    AddReferenceResult, BrowseNode, BrowsePathItem, ExternalReference,
+};
 use opcua::types::{NodeId, ObjectId, ReferenceTypeId, RelativePathElement, StatusCode};
 
 use super::nodes::{Item, NAMESPACE, Node};
@@ -12,9 +14,9 @@ struct Done(usize);
 
 pub fn browse(catalog: &Catalog, types: &dyn TypeTree, request: &mut BrowseNode) {
     if *request.node_id() == ObjectId::ObjectsFolder {
-        let devices = catalog
-            .values()
-            .map(|device| (ReferenceTypeId::Organizes, true, Node { device: device.clone(), item: Item::Device }));
+        let devices = catalog.values().map(|device| {
+            (ReferenceTypeId::Organizes, true, Node { device: device.clone(), item: Item::Device })
+        });
         return add_page(types, request, devices);
     }
     let Some(node) = Node::find(catalog, request.node_id()) else { return };
@@ -22,9 +24,14 @@ pub fn browse(catalog: &Catalog, types: &dyn TypeTree, request: &mut BrowseNode)
     let parent = node.parent();
     if request.continuation_point::<Done>().is_none() {
         let mut link = |target: NodeId, kind: ReferenceTypeId, is_forward: bool| {
-            let direction = if is_forward { ReferenceDirection::Forward } else { ReferenceDirection::Inverse };
+            let direction =
+                if is_forward { ReferenceDirection::Forward } else { ReferenceDirection::Inverse };
             if allows(request, is_forward) && request.allows_reference_type(&kind.into(), types) {
-                request.push_external_reference(ExternalReference::new(target.into(), kind.into(), direction));
+                request.push_external_reference(ExternalReference::new(
+                    target.into(),
+                    kind.into(),
+                    direction,
+                ));
             }
         };
         link(node.type_definition(), ReferenceTypeId::HasTypeDefinition, true);
@@ -53,7 +60,8 @@ fn add_page(
     for (index, (kind, is_forward, target)) in references.enumerate().skip(done) {
         if allows(request, is_forward)
             && request.allows_reference_type(&kind.into(), types)
-            && let AddReferenceResult::Full(_) = request.add(types, target.metadata().into_ref_desc(is_forward, kind))
+            && let AddReferenceResult::Full(_) =
+                request.add(types, target.metadata().into_ref_desc(is_forward, kind))
         {
             return request.set_next_continuation_point(Box::new(Done(index)));
         }
@@ -61,16 +69,25 @@ fn add_page(
 }
 
 /// The library's own helper mixes up paths that start at the same node.
-pub fn translate(catalog: &Catalog, types: &dyn TypeTree, request: &mut BrowsePathItem<'_>) -> Option<()> {
+pub fn translate(
+    catalog: &Catalog,
+    types: &dyn TypeTree,
+    request: &mut BrowsePathItem<'_>,
+) -> Option<()> {
     let follows = |step: &RelativePathElement, kind: ReferenceTypeId| {
         let (kind, wanted) = (NodeId::from(kind), &step.reference_type_id);
-        wanted.is_null() || *wanted == kind || step.include_subtypes && types.is_subtype_of(&kind, wanted)
+        wanted.is_null()
+            || *wanted == kind
+            || step.include_subtypes && types.is_subtype_of(&kind, wanted)
     };
     let mut steps = request.path().iter();
     let mut node = if *request.node_id() == ObjectId::ObjectsFolder {
-        let step = steps.next().filter(|step| !step.is_inverse && step.target_name.namespace_index == NAMESPACE)?;
-        let device =
-            catalog.get(step.target_name.name.as_ref()).filter(|_| follows(step, ReferenceTypeId::Organizes))?;
+        let step = steps
+            .next()
+            .filter(|step| !step.is_inverse && step.target_name.namespace_index == NAMESPACE)?;
+        let device = catalog
+            .get(step.target_name.name.as_ref())
+            .filter(|_| follows(step, ReferenceTypeId::Organizes))?;
         Node { device: device.clone(), item: Item::Device }
     } else {
         Node::find(catalog, request.node_id()).filter(|_| !request.path().is_empty())?
@@ -78,7 +95,8 @@ pub fn translate(catalog: &Catalog, types: &dyn TypeTree, request: &mut BrowsePa
     for step in steps {
         node = match step.is_inverse {
             true => node.parent().filter(|parent| {
-                parent.metadata().browse_name == step.target_name && follows(step, parent.reference_to(&node))
+                parent.metadata().browse_name == step.target_name
+                    && follows(step, parent.reference_to(&node))
             }),
             false => node
                 .child(step.target_name.name.as_ref(), step.target_name.namespace_index)

@@ -40,14 +40,21 @@ impl Certificates {
 
     /// Makes the certificate at first start. An existing one is never replaced, since clients trust it.
     pub(super) fn ensure_own(&self, application_uri: &str, host: &str) -> anyhow::Result<()> {
-        let (certificate_path, key_path) = (self.0.join("own/cert.der"), self.0.join("private/private.pem"));
+        let (certificate_path, key_path) =
+            (self.0.join("own/cert.der"), self.0.join("private/private.pem"));
         for folder in ["own", "private", "trusted", "rejected"].map(|name| self.0.join(name)) {
-            std::fs::create_dir_all(&folder)
-                .with_context(|| format!("cannot make the certificate folder {}", folder.display()))?;
+            std::fs::create_dir_all(&folder).with_context(|| {
+                format!("cannot make the certificate folder {}", folder.display())
+            })?;
         }
         if certificate_path.exists() {
-            let certificate = CertificateStore::read_cert(&certificate_path).map_err(|error| anyhow!(error))?;
-            if certificate.is_hostname_valid(host).and(certificate.is_application_uri_valid(application_uri)).is_err() {
+            let certificate =
+                CertificateStore::read_cert(&certificate_path).map_err(|error| anyhow!(error))?;
+            if certificate
+                .is_hostname_valid(host)
+                .and(certificate.is_application_uri_valid(application_uri))
+                .is_err()
+            {
                 tracing::warn!(
                     "opcua: the certificate does not name {host} and {application_uri}, so strict clients will refuse it; \
                      to get a new one, delete {} and restart",
@@ -58,21 +65,36 @@ impl Certificates {
         }
         let data = X509Data {
             key_size: 2048,
-            common_name: application_uri.trim_start_matches("urn:").replace(':', " ").chars().take(64).collect(),
+            common_name: application_uri
+                .trim_start_matches("urn:")
+                .replace(':', " ")
+                .chars()
+                .take(64)
+                .collect(),
             organization: "plcgate".into(),
             organizational_unit: String::new(),
             country: String::new(),
             state: String::new(),
-            alt_host_names: X509Data::alt_host_names(application_uri, Some(vec![host.into()]), true, true, false),
+            alt_host_names: X509Data::alt_host_names(
+                application_uri,
+                Some(vec![host.into()]),
+                true,
+                true,
+                false,
+            ),
             certificate_duration_days: VALID_DAYS,
         };
-        let (certificate, key) =
-            X509::cert_and_pkey(&data).map_err(|error| anyhow!("cannot make a certificate: {error}"))?;
+        let (certificate, key) = X509::cert_and_pkey(&data)
+            .map_err(|error| anyhow!("cannot make a certificate: {error}"))?;
         let key = key.to_der()?.to_pem("PRIVATE KEY", Default::default())?;
         // The library would write the key readable for all.
         crate::text_file::write_atomically(&key_path, key.as_bytes(), true)
             .and_then(|()| {
-                crate::text_file::write_atomically(&certificate_path, certificate.as_byte_string().as_ref(), false)
+                crate::text_file::write_atomically(
+                    &certificate_path,
+                    certificate.as_byte_string().as_ref(),
+                    false,
+                )
             })
             .with_context(|| format!("cannot store a certificate in {}", self.0.display()))?;
         tracing::info!("opcua: made the server certificate {}", certificate_path.display());
@@ -80,13 +102,22 @@ impl Certificates {
     }
 
     fn files(&self, trusted: bool) -> Vec<PathBuf> {
-        std::fs::read_dir(self.clients(trusted)).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+        std::fs::read_dir(self.clients(trusted))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path())
+            .collect()
     }
 
     pub fn list(&self) -> Vec<ClientCertificate> {
-        let read = |trusted| self.files(trusted).into_iter().filter_map(move |path| describe(path, trusted));
+        let read = |trusted| {
+            self.files(trusted).into_iter().filter_map(move |path| describe(path, trusted))
+        };
         let mut all: Vec<_> = read(false).chain(read(true)).collect();
-        all.sort_by(|a, b| (a.trusted, &a.subject, &a.thumbprint).cmp(&(b.trusted, &b.subject, &b.thumbprint)));
+        all.sort_by(|a, b| {
+            (a.trusted, &a.subject, &a.thumbprint).cmp(&(b.trusted, &b.subject, &b.thumbprint))
+        });
         all
     }
 
@@ -99,7 +130,9 @@ impl Certificates {
             .filter(|known| wanted.len() >= 4 && known.thumbprint.starts_with(&wanted))
             .collect();
         let Some(first) = matches.first() else {
-            bail!("no certificate has a thumbprint that starts with {thumbprint:?}; give at least 4 digits")
+            bail!(
+                "no certificate has a thumbprint that starts with {thumbprint:?}; give at least 4 digits"
+            )
         };
         if matches.iter().any(|other| other.thumbprint != first.thumbprint) {
             bail!("several thumbprints start with {thumbprint:?}; give more digits");
@@ -113,12 +146,22 @@ impl Certificates {
             .with_context(|| format!("{} is no certificate in DER or PEM form", file.display()))?;
         let target = self.clients(trusted).join(CertificateStore::cert_file_name(&certificate));
         std::fs::create_dir_all(self.clients(trusted))
-            .and_then(|()| crate::text_file::write_atomically(&target, certificate.as_byte_string().as_ref(), false))
+            .and_then(|()| {
+                crate::text_file::write_atomically(
+                    &target,
+                    certificate.as_byte_string().as_ref(),
+                    false,
+                )
+            })
             .with_context(|| format!("cannot write to {}", self.clients(trusted).display()))?;
         let filed = describe(target, trusted).context("the certificate cannot be read back")?;
-        for other in self.list().iter().filter(|other| other.thumbprint == filed.thumbprint && other.path != filed.path)
+        for other in self
+            .list()
+            .iter()
+            .filter(|other| other.thumbprint == filed.thumbprint && other.path != filed.path)
         {
-            std::fs::remove_file(&other.path).with_context(|| format!("cannot remove {}", other.path.display()))?;
+            std::fs::remove_file(&other.path)
+                .with_context(|| format!("cannot remove {}", other.path.display()))?;
         }
         Ok(filed)
     }
@@ -134,8 +177,10 @@ impl Certificates {
                 });
                 files.drain(MAX_REJECTED..).for_each(|path| _ = std::fs::remove_file(path));
             }
-            for new in
-                files.iter().filter(|path| !seen.contains(*path)).filter_map(|path| describe(path.clone(), false))
+            for new in files
+                .iter()
+                .filter(|path| !seen.contains(*path))
+                .filter_map(|path| describe(path.clone(), false))
             {
                 tracing::warn!(
                     "opcua: the client {:?} is refused, since its certificate is not trusted; to let it in, use the console or run \

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use opcua::server::ContinuationPoint;
 use opcua::server::node_manager::HistoryNode;
-use opcua::types::{DataValue, DateTime, HistoryData, ReadRawModifiedDetails, StatusCode, TimestampsToReturn};
+use opcua::types::{
+    DataValue, DateTime, HistoryData, ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
+};
 
 use super::nodes::{Item, Node};
 use super::{attributes, variant};
@@ -33,18 +35,23 @@ pub async fn read(
     timestamps: TimestampsToReturn,
     largest_page: usize,
 ) -> Result<StatusCode, StatusCode> {
-    let Item::Tag(index) = node.item else { return Err(StatusCode::BadHistoryOperationUnsupported) };
+    let Item::Tag(index) = node.item else {
+        return Err(StatusCode::BadHistoryOperationUnsupported);
+    };
     let tag = node.device.tag(index);
     if !tag.has_history() || details.is_read_modified {
         return Err(StatusCode::BadHistoryOperationUnsupported);
     }
     let mut rest = match request.continuation_point() {
-        Some(point) => point.get::<Remainder>().cloned().ok_or(StatusCode::BadContinuationPointInvalid)?,
+        Some(point) => {
+            point.get::<Remainder>().cloned().ok_or(StatusCode::BadContinuationPointInvalid)?
+        }
         None => plan(history, node.device.series[index as usize], details).await?,
     };
     let asked = Some(details.num_values_per_node as usize).filter(|&count| count > 0);
     let fitting = (largest_page * 16 / (15 + tag.place.span.len as usize)).max(1);
-    let page_len = [asked, rest.values_left].into_iter().flatten().fold(fitting.min(largest_page), usize::min);
+    let page_len =
+        [asked, rest.values_left].into_iter().flatten().fold(fitting.min(largest_page), usize::min);
 
     let missing = |time| DataValue {
         source_timestamp: Some(variant::to_time(time)),
@@ -52,11 +59,16 @@ pub async fn read(
     };
     let mut values: Vec<_> = rest.missing_first_bound.take().map(missing).into_iter().collect();
     if let Some(query) = rest.query {
-        let page = history.query(Query { limit: page_len - values.len(), ..query }).await.map_err(unavailable)?;
+        let page = history
+            .query(Query { limit: page_len - values.len(), ..query })
+            .await
+            .map_err(unavailable)?;
         for sample in &page.samples {
             let value = variant::to_data_value(sample, tag.value_kind());
-            values
-                .push(attributes::trim(value, request.index_range(), timestamps).unwrap_or_else(variant::status_only));
+            values.push(
+                attributes::trim(value, request.index_range(), timestamps)
+                    .unwrap_or_else(variant::status_only),
+            );
         }
         rest.query = page.next.map(|next| query.continued(next));
     }
@@ -88,7 +100,10 @@ async fn plan(
     let is_first_whole = first.is_none_or(|time| time.timestamp_subsec_nanos() % 1_000_000 == 0);
     let [first, last] = [first, last].map(|time| {
         time.map(|time| {
-            Timestamp(time.timestamp_millis() + i64::from(!backward && time.timestamp_subsec_nanos() % 1_000_000 != 0))
+            Timestamp(
+                time.timestamp_millis()
+                    + i64::from(!backward && time.timestamp_subsec_nanos() % 1_000_000 != 0),
+            )
         })
     });
     let step = if backward { -1 } else { 1 };
@@ -99,15 +114,20 @@ async fn plan(
         };
         history.query(query).await.map(|page| page.next).map_err(unavailable)
     };
-    let edge = |time: Timestamp, is_upper: bool| Mark(time, if is_upper { Position::MAX } else { 0 });
+    let edge =
+        |time: Timestamp, is_upper: bool| Mark(time, if is_upper { Position::MAX } else { 0 });
 
     // The first time is part of the range, and the last is not.
     let mut start = edge(first.unwrap_or(Timestamp::MAX), backward);
     let open_end = if backward { Timestamp::MIN } else { Timestamp::MAX };
-    let mut end = edge(last.map_or(open_end, |last| Timestamp(last.0 - if is_instant { 0 } else { step })), !backward);
+    let mut end = edge(
+        last.map_or(open_end, |last| Timestamp(last.0 - if is_instant { 0 } else { step })),
+        !backward,
+    );
     let (mut missing_first_bound, mut missing_last_bound) = (None, None);
     if let Some(first) = first.filter(|_| details.return_bounds) {
-        match nearest(Timestamp(first.0 - if is_first_whole { 0 } else { step }), !backward).await? {
+        match nearest(Timestamp(first.0 - if is_first_whole { 0 } else { step }), !backward).await?
+        {
             Some(bound) if bound.0 != first => start = bound,
             Some(_) => {}
             None => missing_first_bound = Some(first),
@@ -124,6 +144,7 @@ async fn plan(
         missing_first_bound,
         query: Some(Query { series, from, to, newest_first: backward, limit: 0 }),
         missing_last_bound,
-        values_left: Some(details.num_values_per_node as usize).filter(|&count| count > 0 && last.is_none()),
+        values_left: Some(details.num_values_per_node as usize)
+            .filter(|&count| count > 0 && last.is_none()),
     })
 }

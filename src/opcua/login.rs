@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use opcua::server::ServerEndpoint;
-use opcua::server::authenticator::{AuthManager, Password, UserToken, user_pass_security_policy_id};
+use opcua::server::authenticator::{
+    AuthManager, Password, UserToken, user_pass_security_policy_id,
+};
 use opcua::types::{Error, StatusCode, UserTokenPolicy, UserTokenType};
 
 use crate::auth::{ANONYMOUS, Role, Users};
@@ -17,7 +19,11 @@ pub struct Logins {
 impl Logins {
     /// Looked up for each request, so that a reload changes the rights of open sessions.
     pub fn role(&self, token: &UserToken) -> Option<Role> {
-        if token.is_anonymous() { self.anonymous } else { self.users.account(&token.0).map(|account| account.role) }
+        if token.is_anonymous() {
+            self.anonymous
+        } else {
+            self.users.account(&token.0).map(|account| account.role)
+        }
     }
 
     pub fn name(token: &UserToken) -> &str {
@@ -28,9 +34,9 @@ impl Logins {
 #[async_trait]
 impl AuthManager for Logins {
     async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Error> {
-        self.anonymous
-            .map(|_| ())
-            .ok_or_else(|| Error::new(StatusCode::BadIdentityTokenRejected, "anonymous access is off"))
+        self.anonymous.map(|_| ()).ok_or_else(|| {
+            Error::new(StatusCode::BadIdentityTokenRejected, "anonymous access is off")
+        })
     }
 
     async fn authenticate_username_identity_token(

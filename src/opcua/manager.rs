@@ -7,12 +7,13 @@ use opcua::nodes::DefaultTypeTree;
 use opcua::server::CreateMonitoredItem;
 use opcua::server::diagnostics::NamespaceMetadata;
 use opcua::server::node_manager::{
-    BrowseNode, BrowsePathItem, ExternalReferenceRequest, HistoryNode, MonitoredItemRef, MonitoredItemUpdateRef,
-    NodeManager, ParsedWriteValue, ReadNode, RequestContext, ServerContext, WriteNode,
+    BrowseNode, BrowsePathItem, ExternalReferenceRequest, HistoryNode, MonitoredItemRef,
+    MonitoredItemUpdateRef, NodeManager, ParsedWriteValue, ReadNode, RequestContext, ServerContext,
+    WriteNode,
 };
 use opcua::types::{
-    AttributeId, DateTime, MonitoringMode, NodeId, NumericRange, ReadRawModifiedDetails, StatusCode,
-    TimestampsToReturn, Variant,
+    AttributeId, DateTime, MonitoringMode, NodeId, NumericRange, ReadRawModifiedDetails,
+    StatusCode, TimestampsToReturn, Variant,
 };
 use tokio::time::Instant;
 
@@ -49,25 +50,42 @@ impl PlantManager {
     ) -> impl Future<Output = StatusCode> + use<> {
         let text = nodes::id_text(&write.node_id).unwrap_or_default();
         let (device, tag) = text.split_once('.').unwrap_or((text, ""));
-        let is_plain_value = write.index_range == NumericRange::None && write.value.status().is_good();
-        let is_tag_or_unknown = self.find(&write.node_id).map_or(true, |node| matches!(node.item, Item::Tag(_)));
+        let is_plain_value =
+            write.index_range == NumericRange::None && write.value.status().is_good();
+        let is_tag_or_unknown =
+            self.find(&write.node_id).map_or(true, |node| matches!(node.item, Item::Tag(_)));
         let (veto, status) = if !self.role(context).is_ok_and(|role| role >= Role::Operator) {
             (Some(WriteError::new(WriteFailure::Denied, "the user may not write")), None)
         } else if write.attribute_id != AttributeId::Value || !is_tag_or_unknown {
-            (Some(WriteError::new(WriteFailure::ReadOnly, "only a tag's value can be written")), None)
+            (
+                Some(WriteError::new(WriteFailure::ReadOnly, "only a tag's value can be written")),
+                None,
+            )
         } else if !is_plain_value {
-            let veto = WriteError::new(WriteFailure::WrongType, "a part of an array, or a status, cannot be written");
+            let veto = WriteError::new(
+                WriteFailure::WrongType,
+                "a part of an array, or a status, cannot be written",
+            );
             (Some(veto), Some(StatusCode::BadWriteNotSupported))
         } else {
             (None, None)
         };
         let value = variant::to_value(write.value.value.as_ref().unwrap_or(&Variant::Empty));
         let user = Logins::name(context.user_token());
-        let outcome = self.plant.write(WriteRequest { user, via: Channel::OpcUa, veto, device, tag, value, made });
+        let outcome = self.plant.write(WriteRequest {
+            user,
+            via: Channel::OpcUa,
+            veto,
+            device,
+            tag,
+            value,
+            made,
+        });
         async move {
-            outcome
-                .await
-                .map_or_else(|error| status.unwrap_or(variant::write_status(error.failure)), |()| StatusCode::Good)
+            outcome.await.map_or_else(
+                |error| status.unwrap_or(variant::write_status(error.failure)),
+                |()| StatusCode::Good,
+            )
         }
     }
 }
@@ -92,7 +110,11 @@ impl NodeManager for PlantManager {
 
     async fn init(&self, _: &mut DefaultTypeTree, _: ServerContext) {}
 
-    async fn resolve_external_references(&self, _: &RequestContext, requests: &mut [&mut ExternalReferenceRequest]) {
+    async fn resolve_external_references(
+        &self,
+        _: &RequestContext,
+        requests: &mut [&mut ExternalReferenceRequest],
+    ) {
         for request in requests {
             if let Ok(node) = self.find(request.node_id()) {
                 request.set(node.metadata());
@@ -122,17 +144,27 @@ impl NodeManager for PlantManager {
         Ok(())
     }
 
-    async fn write(&self, context: &RequestContext, requests: &mut [&mut WriteNode]) -> Result<(), StatusCode> {
+    async fn write(
+        &self,
+        context: &RequestContext,
+        requests: &mut [&mut WriteNode],
+    ) -> Result<(), StatusCode> {
         let made = Instant::now();
-        let outcomes: Vec<_> =
-            requests.iter().map(|request| self.start_write(context, request.value(), made)).collect();
+        let outcomes: Vec<_> = requests
+            .iter()
+            .map(|request| self.start_write(context, request.value(), made))
+            .collect();
         for (request, outcome) in requests.iter_mut().zip(outcomes) {
             request.set_status(outcome.await);
         }
         Ok(())
     }
 
-    async fn browse(&self, context: &RequestContext, requests: &mut [BrowseNode]) -> Result<(), StatusCode> {
+    async fn browse(
+        &self,
+        context: &RequestContext,
+        requests: &mut [BrowseNode],
+    ) -> Result<(), StatusCode> {
         self.role(context)?;
         let (catalog, types) = (self.plant.catalog(), context.type_tree().read());
         requests.iter_mut().for_each(|request| browse::browse(&catalog, &*types, request));
@@ -161,7 +193,17 @@ impl NodeManager for PlantManager {
         let largest_page = (HISTORY_PAGE.0 / requests.len().max(1)).clamp(1, HISTORY_PAGE.1);
         for request in requests {
             let status = match self.find(request.node_id()) {
-                Ok(node) => history::read(&self.plant.history, node, details, request, timestamps, largest_page).await,
+                Ok(node) => {
+                    history::read(
+                        &self.plant.history,
+                        node,
+                        details,
+                        request,
+                        timestamps,
+                        largest_page,
+                    )
+                    .await
+                }
                 Err(status) => Err(status),
             };
             request.set_status(status.unwrap_or_else(|status| status));
@@ -196,7 +238,12 @@ impl NodeManager for PlantManager {
         items.iter().for_each(|item| self.watchers.refresh(item.handle()));
     }
 
-    async fn set_monitoring_mode(&self, _: &RequestContext, _: MonitoringMode, items: &[&MonitoredItemRef]) {
+    async fn set_monitoring_mode(
+        &self,
+        _: &RequestContext,
+        _: MonitoringMode,
+        items: &[&MonitoredItemRef],
+    ) {
         items.iter().for_each(|item| self.watchers.refresh(item.handle()));
     }
 

@@ -55,10 +55,13 @@ impl OpcUaServer {
         let listener = TcpListener::bind(config.listen)
             .await
             .with_context(|| format!("OPC UA cannot listen on {}", config.listen))?;
-        let (host, advertised_port) =
-            config.advertise.clone().unwrap_or_else(|| own_address(listener.local_addr().unwrap_or(config.listen)));
+        let (host, advertised_port) = config
+            .advertise
+            .clone()
+            .unwrap_or_else(|| own_address(listener.local_addr().unwrap_or(config.listen)));
         let url = format!("opc.tcp://{}", crate::transport::join_host_port(&host, advertised_port));
-        let application_uri = format!("urn:plcgate:gateway:{}", name.bytes().map(uri_character).collect::<String>());
+        let application_uri =
+            format!("urn:plcgate:gateway:{}", name.bytes().map(uri_character).collect::<String>());
         let certificates = Certificates::new(certs_dir);
         let own = (certificates.clone(), application_uri.clone(), host.clone());
         tokio::task::spawn_blocking(move || own.0.ensure_own(&own.1, &own.2)).await??;
@@ -89,15 +92,20 @@ impl OpcUaServer {
         for (policy, mode) in security_choices(config.allow_insecure) {
             let mut endpoint = ServerEndpoint::new("/", policy, mode, &[]);
             // Otherwise passwords would travel in the clear there.
-            endpoint.password_security_policy =
-                (policy == SecurityPolicy::None).then(|| SecurityPolicy::Basic256Sha256.to_string());
+            endpoint.password_security_policy = (policy == SecurityPolicy::None)
+                .then(|| SecurityPolicy::Basic256Sha256.to_string());
             builder = builder.add_endpoint(format!("{policy}-{mode:?}"), endpoint);
         }
         raise_limits(builder.limits_mut());
         let (server, handle) = builder.build().map_err(|error| anyhow!("OPC UA: {error}"))?;
         // The library would start without them, and only log it.
-        let has_identity = handle.info().server_certificate.is_some() && handle.info().server_pkey.is_some();
-        ensure!(has_identity, "OPC UA cannot read its certificate and key in {}", certificates.folder().display());
+        let has_identity =
+            handle.info().server_certificate.is_some() && handle.info().server_pkey.is_some();
+        ensure!(
+            has_identity,
+            "OPC UA cannot read its certificate and key in {}",
+            certificates.folder().display()
+        );
         ensure!(
             handle.get_namespace_index(NAMESPACE_URI) == Some(nodes::NAMESPACE),
             "OPC UA: the tags did not get namespace 2"
@@ -138,7 +146,8 @@ impl OpcUaServer {
 }
 
 fn own_address(bound: SocketAddr) -> (String, u16) {
-    let name = X509Data::computer_hostnames().into_iter().next().filter(|_| bound.ip().is_unspecified());
+    let name =
+        X509Data::computer_hostnames().into_iter().next().filter(|_| bound.ip().is_unspecified());
     (name.unwrap_or(bound.ip().to_string()), bound.port())
 }
 
@@ -150,11 +159,19 @@ fn uri_character(byte: u8) -> String {
     }
 }
 
-fn security_choices(allow_insecure: bool) -> impl Iterator<Item = (SecurityPolicy, MessageSecurityMode)> {
-    [SecurityPolicy::Basic256Sha256, SecurityPolicy::Aes128Sha256RsaOaep, SecurityPolicy::Aes256Sha256RsaPss]
-        .into_iter()
-        .flat_map(|policy| [(policy, MessageSecurityMode::SignAndEncrypt), (policy, MessageSecurityMode::Sign)])
-        .chain(allow_insecure.then_some((SecurityPolicy::None, MessageSecurityMode::None)))
+fn security_choices(
+    allow_insecure: bool,
+) -> impl Iterator<Item = (SecurityPolicy, MessageSecurityMode)> {
+    [
+        SecurityPolicy::Basic256Sha256,
+        SecurityPolicy::Aes128Sha256RsaOaep,
+        SecurityPolicy::Aes256Sha256RsaPss,
+    ]
+    .into_iter()
+    .flat_map(|policy| {
+        [(policy, MessageSecurityMode::SignAndEncrypt), (policy, MessageSecurityMode::Sign)]
+    })
+    .chain(allow_insecure.then_some((SecurityPolicy::None, MessageSecurityMode::None)))
 }
 
 /// The library's defaults refuse a Read of 1,001 nodes, and drop a large publish instead of splitting it.

@@ -6,7 +6,9 @@
 use std::sync::Arc;
 
 use opcua::server::node_manager::NodeMetadata;
-use opcua::types::{Identifier, NodeClass, NodeId, ObjectTypeId, QualifiedName, ReferenceTypeId, VariableTypeId};
+use opcua::types::{
+    Identifier, NodeClass, NodeId, ObjectTypeId, QualifiedName, ReferenceTypeId, VariableTypeId,
+};
 
 use crate::plant::{Catalog, Device};
 
@@ -61,14 +63,15 @@ impl Node {
         let text = id_text(id)?;
         let (name, rest) = text.split_at(text.find(['.', '/']).unwrap_or(text.len()));
         let root = Self { device: catalog.get(name)?.clone(), item: Item::Device };
-        let (path, extra) = rest.split_once('/').map_or((rest, None), |(path, extra)| (path, Some(extra)));
+        let (path, extra) =
+            rest.split_once('/').map_or((rest, None), |(path, extra)| (path, Some(extra)));
         let base = if path.is_empty() { root } else { root.at_path(&path[1..])? };
         match (extra, &base.item) {
             (None, _) => Some(base),
             (Some(DIAGNOSTICS), Item::Device) => Some(base.with(Item::Diagnostics)),
-            (Some(extra), Item::Device) => {
-                base.with(Item::Diagnostics).child(extra.strip_prefix(DIAGNOSTICS)?.strip_prefix('/')?, NAMESPACE)
-            }
+            (Some(extra), Item::Device) => base
+                .with(Item::Diagnostics)
+                .child(extra.strip_prefix(DIAGNOSTICS)?.strip_prefix('/')?, NAMESPACE),
             (Some(extra), _) => base.child(extra, 0),
         }
     }
@@ -84,7 +87,11 @@ impl Node {
         }
         let prefix = format!("{path}.");
         let first_inside = self.device.names_from(&prefix).first()?;
-        self.device.tag(*first_inside).name.starts_with(&prefix).then(|| self.with(Item::Folder(path.into())))
+        self.device
+            .tag(*first_inside)
+            .name
+            .starts_with(&prefix)
+            .then(|| self.with(Item::Folder(path.into())))
     }
 
     /// The dotted name of a folder or tag.
@@ -105,7 +112,9 @@ impl Node {
         let device = self.device.name();
         let text = match self.item {
             Item::Device => device.to_string(),
-            Item::Folder(_) | Item::Tag(_) => format!("{device}.{}", self.path().unwrap_or_default()),
+            Item::Folder(_) | Item::Tag(_) => {
+                format!("{device}.{}", self.path().unwrap_or_default())
+            }
             Item::Range(index) | Item::Unit(index) => {
                 format!("{device}.{}/{}", self.device.tag(index).name, self.name())
             }
@@ -118,7 +127,9 @@ impl Node {
     pub fn name(&self) -> &str {
         match self.item {
             Item::Device => self.device.name(),
-            Item::Folder(_) | Item::Tag(_) => self.path().and_then(|path| path.rsplit('.').next()).unwrap_or_default(),
+            Item::Folder(_) | Item::Tag(_) => {
+                self.path().and_then(|path| path.rsplit('.').next()).unwrap_or_default()
+            }
             Item::Range(_) => "EURange",
             Item::Unit(_) => "EngineeringUnits",
             Item::Diagnostics => DIAGNOSTICS_BROWSE_NAME,
@@ -138,7 +149,10 @@ impl Node {
         NodeMetadata {
             node_id: self.id().into(),
             type_definition: self.type_definition().into(),
-            browse_name: QualifiedName::new(if self.is_property() { 0 } else { NAMESPACE }, self.name()),
+            browse_name: QualifiedName::new(
+                if self.is_property() { 0 } else { NAMESPACE },
+                self.name(),
+            ),
             display_name: self.name().into(),
             node_class: if self.is_variable() { NodeClass::Variable } else { NodeClass::Object },
         }
@@ -190,7 +204,9 @@ impl Node {
     }
 
     fn fixed_children(&self) -> impl Iterator<Item = Node> {
-        let diagnostics = (0..DIAGNOSTIC_NAMES.len()).filter(|_| self.item == Item::Diagnostics).map(Item::Diagnostic);
+        let diagnostics = (0..DIAGNOSTIC_NAMES.len())
+            .filter(|_| self.item == Item::Diagnostics)
+            .map(Item::Diagnostic);
         let folder = (self.item == Item::Device).then_some(Item::Diagnostics);
         self.properties().chain(folder).chain(diagnostics).map(|item| self.with(item))
     }
@@ -206,9 +222,12 @@ impl Node {
             let mut last_folder = "";
             inside.filter_map(move |&index| {
                 let name = &device.tag(index).name;
-                let Some(dot) = name[depth..].find('.') else { return Some(self.with(Item::Tag(index))) };
+                let Some(dot) = name[depth..].find('.') else {
+                    return Some(self.with(Item::Tag(index)));
+                };
                 let folder = &name[..depth + dot];
-                let is_new = std::mem::replace(&mut last_folder, folder) != folder && device.find(folder).is_none();
+                let is_new = std::mem::replace(&mut last_folder, folder) != folder
+                    && device.find(folder).is_none();
                 is_new.then(|| self.with(Item::Folder(folder.into())))
             })
         });
@@ -221,8 +240,9 @@ impl Node {
             .filter(|_| namespace == NAMESPACE && !name.contains('.'))
             .and_then(|prefix| self.at_path(&(prefix + name)));
         below.or_else(|| {
-            self.fixed_children()
-                .find(|child| child.name() == name && namespace == if child.is_property() { 0 } else { NAMESPACE })
+            self.fixed_children().find(|child| {
+                child.name() == name && namespace == if child.is_property() { 0 } else { NAMESPACE }
+            })
         })
     }
 }

@@ -68,7 +68,8 @@ pub struct Watchers {
 }
 
 /// What the library holds for each session.
-type Sessions = HashMap<u32, Option<Arc<opcua::core::sync::Mutex<opcua::server::SessionSubscriptions>>>>;
+type Sessions =
+    HashMap<u32, Option<Arc<opcua::core::sync::Mutex<opcua::server::SessionSubscriptions>>>>;
 
 impl Watcher {
     /// The item's sampling interval in milliseconds, or None while a value must wait.
@@ -76,16 +77,20 @@ impl Watcher {
         if self.is_plain {
             return Some(SHORTEST_SAMPLING_MS);
         }
-        let session = sessions.get(&self.session).and_then(Option::as_ref).map(|session| session.lock());
-        let item = session
-            .as_ref()
-            .and_then(|session| session.get(self.handle.subscription_id)?.get(&self.handle.monitored_item_id));
+        let session =
+            sessions.get(&self.session).and_then(Option::as_ref).map(|session| session.lock());
+        let item = session.as_ref().and_then(|session| {
+            session.get(self.handle.subscription_id)?.get(&self.handle.monitored_item_id)
+        });
         // After that time, an unknown item is one that has moved to another session.
-        let Some(item) = item else { return (now - self.created > REGISTRATION_TIME).then_some(-1.0) };
+        let Some(item) = item else {
+            return (now - self.created > REGISTRATION_TIME).then_some(-1.0);
+        };
         let interval = item.sampling_interval();
         self.is_plain = item.queue_size() > 1 && (0.0..=SHORTEST_SAMPLING_MS).contains(&interval);
         let is_full = item.queue_size() == 1 && item.is_reporting() && item.has_notifications();
-        let is_early = interval > SHORTEST_SAMPLING_MS && (now - self.pushed).as_secs_f64() * 1000.0 < interval;
+        let is_early = interval > SHORTEST_SAMPLING_MS
+            && (now - self.pushed).as_secs_f64() * 1000.0 < interval;
         (!is_full && !is_early).then_some(interval)
     }
 
@@ -97,7 +102,8 @@ impl Watcher {
         if value.source_timestamp.is_some() || elapsed < 0 {
             self.last_source_time = time;
         }
-        self.has_empty_variant ^= std::mem::replace(&mut self.last_status, value.status()) != value.status();
+        self.has_empty_variant ^=
+            std::mem::replace(&mut self.last_status, value.status()) != value.status();
         value.value = value.value.or(self.has_empty_variant.then_some(Variant::Empty));
         value
     }
@@ -118,7 +124,9 @@ impl Watched {
                 let (value, time) = value();
                 let value = watcher.disguise(value, time, interval);
                 (watcher.is_waiting, watcher.pushed) = (false, now);
-                batch.iter_mut().for_each(|batch| batch.data_value_to_item(value.clone(), &watcher.handle));
+                batch
+                    .iter_mut()
+                    .for_each(|batch| batch.data_value_to_item(value.clone(), &watcher.handle));
             }
         }
         self.watchers.iter().any(|watcher| watcher.is_waiting)
@@ -138,13 +146,16 @@ impl Watchers {
             state.others.insert(handle, node.id());
             return item.set_initial_value(attributes::value(node));
         };
-        let (series, sample, now) = (node.device.series[index as usize], node.device.sample(index), Instant::now());
+        let (series, sample, now) =
+            (node.device.series[index as usize], node.device.sample(index), Instant::now());
         let value = variant::to_data_value(&sample, node.device.tag(index).value_kind());
         let (last_source_time, last_status) = (sample.time, value.status());
         item.set_initial_value(value);
         state.series_of.insert(handle, series);
-        let watched =
-            state.tags.entry(series).or_insert_with(|| Watched { id: node.id(), watchers: Vec::with_capacity(1) });
+        let watched = state
+            .tags
+            .entry(series)
+            .or_insert_with(|| Watched { id: node.id(), watchers: Vec::with_capacity(1) });
         // A change before the library has registered the item waits, like any other that it cannot take.
         let watcher = Watcher {
             handle,
@@ -193,7 +204,8 @@ impl Watchers {
     pub async fn run(&self, cache: &SubscriptionCache) {
         let (mut changes, mut events, mut devices) =
             (self.plant.watch_changes(), self.plant.watch_events(), self.plant.watch_devices());
-        let [mut retries, mut diagnostics] = [RETRY_INTERVAL, DIAGNOSTICS_INTERVAL].map(tokio::time::interval);
+        let [mut retries, mut diagnostics] =
+            [RETRY_INTERVAL, DIAGNOSTICS_INTERVAL].map(tokio::time::interval);
         retries.set_missed_tick_behavior(MissedTickBehavior::Delay);
         diagnostics.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut catalog, mut sessions) = (self.plant.catalog(), Sessions::new());
@@ -225,7 +237,9 @@ impl Watchers {
     fn mark_all_waiting(&self) {
         let State { tags, waiting, .. } = &mut *self.state.lock();
         waiting.extend(tags.keys());
-        tags.values_mut().flat_map(|watched| &mut watched.watchers).for_each(|watcher| watcher.is_waiting = true);
+        tags.values_mut()
+            .flat_map(|watched| &mut watched.watchers)
+            .for_each(|watcher| watcher.is_waiting = true);
     }
 
     fn push(&self, cache: &SubscriptionCache, sessions: &mut Sessions, changes: &Changes) {
@@ -234,7 +248,8 @@ impl Watchers {
             return;
         }
         let series_of = |index: u32| changes.device.series[index as usize];
-        for watched in changes.readings.iter().filter_map(|(index, _)| tags.get(&series_of(*index))) {
+        for watched in changes.readings.iter().filter_map(|(index, _)| tags.get(&series_of(*index)))
+        {
             look_up_sessions(cache, sessions, watched);
         }
         let (mut notifier, now) = (cache.data_notifier(), Instant::now());
@@ -243,7 +258,13 @@ impl Watchers {
             watched.watchers.iter_mut().for_each(|watcher| watcher.is_waiting = true);
             let kind = changes.device.tag(*index).value_kind();
             let value = || {
-                (variant::to_data_value(&Sample { time: changes.time, reading: reading.clone() }, kind), changes.time)
+                (
+                    variant::to_data_value(
+                        &Sample { time: changes.time, reading: reading.clone() },
+                        kind,
+                    ),
+                    changes.time,
+                )
             };
             if watched.offer(&mut notifier, sessions, now, value) {
                 waiting.insert(series_of(*index));
@@ -252,7 +273,8 @@ impl Watchers {
     }
 
     fn retry(&self, cache: &SubscriptionCache, sessions: &mut Sessions) {
-        let (State { tags, waiting, .. }, catalog) = (&mut *self.state.lock(), self.plant.catalog());
+        let (State { tags, waiting, .. }, catalog) =
+            (&mut *self.state.lock(), self.plant.catalog());
         waiting
             .iter()
             .filter_map(|series| tags.get(series))
@@ -276,7 +298,9 @@ impl Watchers {
         let ids: HashSet<&NodeId> = state.others.values().collect();
         let value = |id| {
             Node::find(&catalog, id)
-                .map_or(variant::status_only(StatusCode::BadNodeIdUnknown), |node| attributes::value(&node))
+                .map_or(variant::status_only(StatusCode::BadNodeIdUnknown), |node| {
+                    attributes::value(&node)
+                })
         };
         cache.notify_data_change(ids.into_iter().map(|id| (value(id), id, AttributeId::Value)));
     }
@@ -285,20 +309,31 @@ impl Watchers {
 /// Done before the notifier is taken, since both lock the library's cache.
 fn look_up_sessions(cache: &SubscriptionCache, sessions: &mut Sessions, watched: &Watched) {
     for watcher in watched.watchers.iter().filter(|watcher| !watcher.is_plain) {
-        sessions.entry(watcher.session).or_insert_with(|| cache.get_session_subscriptions(watcher.session));
+        sessions
+            .entry(watcher.session)
+            .or_insert_with(|| cache.get_session_subscriptions(watcher.session));
     }
 }
 
 /// Alarms go to subscribers of the Server object and of their device.
 fn announce(cache: &SubscriptionCache, event: &Event) {
-    let Some(device) = event.device.as_deref().filter(|_| event.kind == EventKind::Alarm) else { return };
+    let Some(device) = event.device.as_deref().filter(|_| event.kind == EventKind::Alarm) else {
+        return;
+    };
     let source = event.tag.as_ref().map_or(device.into(), |tag| format!("{device}.{tag}"));
-    let severity = event.fields.get("severity").and_then(|severity| severity.as_u64()).unwrap_or(500);
+    let severity =
+        event.fields.get("severity").and_then(|severity| severity.as_u64()).unwrap_or(500);
     let id = crate::auth::random_bytes::<16>().to_vec().into();
-    let ua_event =
-        BaseEventType::new(ObjectTypeId::BaseEventType, id, event.message.as_str(), variant::to_time(event.ts))
-            .set_source_node(NodeId::new(NAMESPACE, source.clone()))
-            .set_source_name(source.into())
-            .set_severity(severity as u16);
-    cache.notify_events([(&ua_event as &dyn UaEvent, &NodeId::new(NAMESPACE, device.to_string()))].into_iter());
+    let ua_event = BaseEventType::new(
+        ObjectTypeId::BaseEventType,
+        id,
+        event.message.as_str(),
+        variant::to_time(event.ts),
+    )
+    .set_source_node(NodeId::new(NAMESPACE, source.clone()))
+    .set_source_name(source.into())
+    .set_severity(severity as u16);
+    cache.notify_events(
+        [(&ua_event as &dyn UaEvent, &NodeId::new(NAMESPACE, device.to_string()))].into_iter(),
+    );
 }

@@ -1,6 +1,8 @@
 //! Values and qualities as OPC UA has them.
 
-use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId};
+use opcua::types::{
+    Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId,
+};
 
 use crate::plant::WriteFailure;
 use crate::tag::{Cause, Sample, Value, ValueError, ValueKind};
@@ -44,9 +46,11 @@ fn own_kind(value: &Value) -> ValueKind {
         Value::F32(_) => ValueKind::F32,
         Value::F64(_) => ValueKind::F64,
         Value::Text(_) => ValueKind::Text,
-        Value::Array(elements) => {
-            elements.iter().map(own_kind).max_by_key(|kind| *kind == ValueKind::U64).unwrap_or(ValueKind::I64)
-        }
+        Value::Array(elements) => elements
+            .iter()
+            .map(own_kind)
+            .max_by_key(|kind| *kind == ValueKind::U64)
+            .unwrap_or(ValueKind::I64),
     }
 }
 
@@ -90,8 +94,14 @@ pub fn to_value(variant: &Variant) -> Result<Value, ValueError> {
         Variant::ByteString(ref bytes) => {
             Value::Array(bytes.as_ref().iter().map(|&byte| Value::Int(byte.into())).collect())
         }
-        Variant::Array(ref array) => Value::Array(array.values.iter().map(to_value).collect::<Result<_, _>>()?),
-        _ => return Err(ValueError::Type("a value is a number, a boolean, a string or an array of these".into())),
+        Variant::Array(ref array) => {
+            Value::Array(array.values.iter().map(to_value).collect::<Result<_, _>>()?)
+        }
+        _ => {
+            return Err(ValueError::Type(
+                "a value is a number, a boolean, a string or an array of these".into(),
+            ));
+        }
     })
 }
 
@@ -101,9 +111,16 @@ pub fn to_time(time: Timestamp) -> DateTime {
 
 pub fn to_data_value(sample: &Sample, kind: ValueKind) -> DataValue {
     let time = Some(to_time(sample.time));
-    let status = sample.reading.as_ref().map_or_else(|bad| bad_status(bad.cause), |_| StatusCode::Good);
+    let status =
+        sample.reading.as_ref().map_or_else(|bad| bad_status(bad.cause), |_| StatusCode::Good);
     let value = sample.reading.as_ref().ok().map(|value| to_variant(value, kind));
-    DataValue { value, status: Some(status), source_timestamp: time, server_timestamp: time, ..DataValue::null() }
+    DataValue {
+        value,
+        status: Some(status),
+        source_timestamp: time,
+        server_timestamp: time,
+        ..DataValue::null()
+    }
 }
 
 pub fn status_only(status: StatusCode) -> DataValue {

@@ -136,12 +136,17 @@ impl Device {
     pub fn new(config: Arc<DeviceConfig>, series: Vec<SeriesId>, line: LineHandle) -> Self {
         let mut by_name: Vec<u32> = (0..config.tags.len() as u32).collect();
         by_name.sort_unstable_by_key(|&tag| &config.tags[tag as usize].name);
-        let (time, write_only) = (Timestamp::now(), Bad::new(Cause::WriteOnly, "the tag is write-only"));
+        let (time, write_only) =
+            (Timestamp::now(), Bad::new(Cause::WriteOnly, "the tag is write-only"));
         let initial = |tag: &Tag| {
-            let reading = Err(if tag.access.readable() { Bad::waiting() } else { write_only.clone() });
+            let reading =
+                Err(if tag.access.readable() { Bad::waiting() } else { write_only.clone() });
             Live { sample: Sample { time, reading }, position: 0 }
         };
-        let live = Mutex::new(LiveTable { values: config.tags.iter().map(initial).collect(), retired: false });
+        let live = Mutex::new(LiveTable {
+            values: config.tags.iter().map(initial).collect(),
+            retired: false,
+        });
         Self { config, series, line, by_name, live, status: Mutex::default() }
     }
 
@@ -195,7 +200,10 @@ impl Device {
 
     pub fn bad_tags(&self) -> usize {
         let live = self.live.lock();
-        self.config.readable_tags().filter(|&index| live.values[index as usize].sample.reading.is_err()).count()
+        self.config
+            .readable_tags()
+            .filter(|&index| live.values[index as usize].sample.reading.is_err())
+            .count()
     }
 
     /// Logs and keeps the readings that are news, and returns them.
@@ -207,13 +215,17 @@ impl Device {
     ) -> Vec<(u32, Reading)> {
         let mut live = self.live.lock();
         readings.retain(|(index, new)| {
-            !live.retired && self.tag(*index).is_news(&live.values[*index as usize].sample.reading, new)
+            !live.retired
+                && self.tag(*index).is_news(&live.values[*index as usize].sample.reading, new)
         });
         if !readings.is_empty() {
-            let position =
-                history.append(time, readings.iter().map(|(index, new)| (self.series[*index as usize], new)));
+            let position = history.append(
+                time,
+                readings.iter().map(|(index, new)| (self.series[*index as usize], new)),
+            );
             for (index, reading) in &readings {
-                live.values[*index as usize] = Live { sample: Sample { time, reading: reading.clone() }, position };
+                live.values[*index as usize] =
+                    Live { sample: Sample { time, reading: reading.clone() }, position };
             }
         }
         readings

@@ -36,7 +36,15 @@ pub struct Event {
 impl Event {
     pub fn new(kind: EventKind, message: impl Into<String>) -> Self {
         let (ts, message) = (Timestamp::now(), message.into());
-        Self { ts, kind, device: None, tag: None, message, fields: serde_json::Map::new(), is_trouble: false }
+        Self {
+            ts,
+            kind,
+            device: None,
+            tag: None,
+            message,
+            fields: serde_json::Map::new(),
+            is_trouble: false,
+        }
     }
 
     pub fn about(kind: EventKind, device: &Device, message: impl Into<String>) -> Self {

@@ -67,8 +67,13 @@ impl LineHandle {
     pub fn new(name: String) -> (Self, LineInbox) {
         let (commands, command_inbox) = mpsc::channel(MAX_QUEUED_COMMANDS);
         let (writes, write_inbox) = mpsc::channel(MAX_QUEUED_WRITES);
-        let handle =
-            Self { name: name.into(), commands, writes, status: Arc::default(), stop: CancellationToken::new() };
+        let handle = Self {
+            name: name.into(),
+            commands,
+            writes,
+            status: Arc::default(),
+            stop: CancellationToken::new(),
+        };
         (handle, LineInbox { commands: command_inbox, writes: write_inbox })
     }
 

@@ -20,7 +20,9 @@ use crate::time::Timestamp;
 
 pub use device::{BlockStatus, Catalog, Counters, Device, State, Status};
 pub use event::{Event, EventKind};
-pub use line::{Command, Lease, LeaseRefusal, LineHandle, LineInbox, LineStatus, MAX_QUEUED_WRITES, Returned};
+pub use line::{
+    Command, Lease, LeaseRefusal, LineHandle, LineInbox, LineStatus, MAX_QUEUED_WRITES, Returned,
+};
 pub use payload::{parse_write, result_json};
 pub use write::{Channel, WriteError, WriteFailure, WriteJob, WriteRequest};
 
@@ -67,7 +69,10 @@ impl Plant {
     }
 
     pub fn find(&self, device: &str, tag: &str) -> Option<(Arc<Device>, u32)> {
-        self.catalog.borrow().get(device).and_then(|device| Some((device.clone(), device.find(tag)?)))
+        self.catalog
+            .borrow()
+            .get(device)
+            .and_then(|device| Some((device.clone(), device.find(tag)?)))
     }
 
     pub fn set_catalog(&self, catalog: Catalog) {
@@ -114,9 +119,18 @@ impl Plant {
     }
 
     /// Makes every tag of the device bad, for the same reason as its new state.
-    pub fn take_out_of_service(&self, device: &Arc<Device>, state: State, cause: Cause, reason: &str) {
+    pub fn take_out_of_service(
+        &self,
+        device: &Arc<Device>,
+        state: State,
+        cause: Cause,
+        reason: &str,
+    ) {
         let bad = Bad::new(cause, reason);
-        self.report(device, device.config.readable_tags().map(|tag| (tag, Err(bad.clone()))).collect());
+        self.report(
+            device,
+            device.config.readable_tags().map(|tag| (tag, Err(bad.clone()))).collect(),
+        );
         device.update_status(|status| status.mode = None);
         self.set_state(device, state, Some(reason));
     }
@@ -128,8 +142,11 @@ impl Plant {
             changed
         });
         if changed && !device.is_retired() {
-            let message = reason.map_or_else(|| format!("online on {}", device.config.endpoint), String::from);
-            let event = Event::about(EventKind::Device, device, message).with("state", state).with("reason", reason);
+            let message = reason
+                .map_or_else(|| format!("online on {}", device.config.endpoint), String::from);
+            let event = Event::about(EventKind::Device, device, message)
+                .with("state", state)
+                .with("reason", reason);
             self.announce(event.troubling(state == State::Offline && reason != Some(STOPPED)));
             self.catalog.send_modify(|_| {});
         }
@@ -141,7 +158,9 @@ impl Plant {
             && old != new
         {
             let message = format!("the PLC went from {old} to {new}");
-            self.announce(Event::about(EventKind::Device, device, message).with("mode", new.to_string()));
+            self.announce(
+                Event::about(EventKind::Device, device, message).with("mode", new.to_string()),
+            );
         }
         if old != mode {
             self.catalog.send_modify(|_| {});
@@ -149,10 +168,13 @@ impl Plant {
     }
 
     pub fn set_warning(&self, device: &Arc<Device>, warning: Option<&'static str>) {
-        if device.update_status(|status| std::mem::replace(&mut status.warning, warning)) != warning {
+        if device.update_status(|status| std::mem::replace(&mut status.warning, warning)) != warning
+        {
             if let Some(warning) = warning {
                 self.announce(
-                    Event::about(EventKind::Device, device, warning).with("warning", warning).troubling(true),
+                    Event::about(EventKind::Device, device, warning)
+                        .with("warning", warning)
+                        .troubling(true),
                 );
             }
             self.catalog.send_modify(|_| {});

@@ -10,11 +10,15 @@ const MAX_ID_BYTES: usize = 256;
 /// Takes `50`, or `{"value":50,"id":"a1"}`, and returns the value and the id.
 pub fn parse_write(payload: &[u8]) -> (Result<Value, ValueError>, Option<Json>) {
     let malformed = |problem: &str| {
-        Err(ValueError::Type(format!("{problem}; send a value such as 50, true or \"text\", or {{\"value\":50}}")))
+        Err(ValueError::Type(format!(
+            "{problem}; send a value such as 50, true or \"text\", or {{\"value\":50}}"
+        )))
     };
     match serde_json::from_slice(payload) {
         Ok(Json::Object(mut fields)) => match (fields.remove("value"), fields.remove("id")) {
-            (_, Some(id)) if id.to_string().len() > MAX_ID_BYTES => (malformed("the id is too long"), None),
+            (_, Some(id)) if id.to_string().len() > MAX_ID_BYTES => {
+                (malformed("the id is too long"), None)
+            }
             (Some(value), id) => (Value::from_json(&value), id),
             (None, id) => (malformed("the object has no value"), id),
         },
@@ -24,7 +28,10 @@ pub fn parse_write(payload: &[u8]) -> (Result<Value, ValueError>, Option<Json>) 
 }
 
 pub fn result_json(outcome: &Result<(), WriteError>, id: Option<Json>) -> String {
-    let error = outcome.as_ref().err().map(|error| format!(",\"error\":{}", Json::from(error.message.as_str())));
+    let error = outcome
+        .as_ref()
+        .err()
+        .map(|error| format!(",\"error\":{}", Json::from(error.message.as_str())));
     let id = id.map(|id| format!(",\"id\":{id}"));
     format!("{{\"ok\":{}{}{}}}", outcome.is_ok(), error.unwrap_or_default(), id.unwrap_or_default())
 }

@@ -99,8 +99,10 @@ impl Receipt {
             Some(WriteFailure::OutcomeUnknown) => "unknown",
             Some(_) => "refused",
         };
-        let event =
-            event.with("ok", error.is_none()).with("outcome", word).with("error", error.map(|error| &error.message));
+        let event = event
+            .with("ok", error.is_none())
+            .with("outcome", word)
+            .with("error", error.map(|error| &error.message));
         self.plant.announce(event.troubling(error.is_some()));
         let _ = caller.send(outcome);
     }
@@ -109,9 +111,10 @@ impl Receipt {
 impl Drop for Receipt {
     fn drop(&mut self) {
         self.settle(Err(match self.is_under_way {
-            true => {
-                WriteError::new(WriteFailure::OutcomeUnknown, "outcome unknown: the line was closed during the write")
-            }
+            true => WriteError::new(
+                WriteFailure::OutcomeUnknown,
+                "outcome unknown: the line was closed during the write",
+            ),
             false => WriteError::new(WriteFailure::Unavailable, "not sent: the line has closed"),
         }));
     }
@@ -143,7 +146,10 @@ fn clipped(text: &str) -> Arc<str> {
 impl Plant {
     /// Queues the write before it returns, so writes reach a line in the order of the calls.
     /// The future gives the PLC's answer.
-    pub fn write(self: &Arc<Self>, request: WriteRequest<'_>) -> impl Future<Output = Result<(), WriteError>> + use<> {
+    pub fn write(
+        self: &Arc<Self>,
+        request: WriteRequest<'_>,
+    ) -> impl Future<Output = Result<(), WriteError>> + use<> {
         let value = request.value.as_ref().ok();
         let shown = value.map_or("an invalid value".into(), Value::brief);
         let message = match request.via {
@@ -151,8 +157,13 @@ impl Plant {
             Channel::OpcUa => format!("write of {shown} by {} over OPC UA", request.user),
             Channel::Http => format!("write of {shown} by {} over HTTP", request.user),
         };
-        let audited = value
-            .map(|value| if value.to_string().len() > MAX_AUDITED_BYTES { Value::text(&shown) } else { value.clone() });
+        let audited = value.map(|value| {
+            if value.to_string().len() > MAX_AUDITED_BYTES {
+                Value::text(&shown)
+            } else {
+                value.clone()
+            }
+        });
         let event = Event::new(EventKind::Write, message)
             .on(clipped(request.device), Some(clipped(request.tag)))
             .with("user", request.user)
@@ -160,7 +171,8 @@ impl Plant {
             .with("value", audited);
 
         let (caller, outcome) = oneshot::channel();
-        let mut receipt = Receipt { plant: self.clone(), is_under_way: false, pending: Some((event, caller)) };
+        let mut receipt =
+            Receipt { plant: self.clone(), is_under_way: false, pending: Some((event, caller)) };
         let deadline = request.made + self.write_timeout();
         match self.check(request, deadline) {
             Ok((device, tag, payload)) => {
@@ -168,23 +180,32 @@ impl Plant {
                 if let Err(mpsc::error::TrySendError::Full(job)) =
                     line.try_send(WriteJob { device, tag, payload, deadline, receipt })
                 {
-                    let message = format!("not sent: {MAX_QUEUED_WRITES} writes are waiting for this line already");
+                    let message = format!(
+                        "not sent: {MAX_QUEUED_WRITES} writes are waiting for this line already"
+                    );
                     job.finish(Err(WriteError::new(WriteFailure::Busy, message)));
                 }
             }
             Err(error) => receipt.settle(Err(error)),
         }
         async {
-            outcome.await.unwrap_or_else(|_| Err(WriteError::new(WriteFailure::OutcomeUnknown, "outcome unknown")))
+            outcome.await.unwrap_or_else(|_| {
+                Err(WriteError::new(WriteFailure::OutcomeUnknown, "outcome unknown"))
+            })
         }
     }
 
-    fn check(&self, request: WriteRequest<'_>, deadline: Instant) -> Result<(Arc<Device>, u32, Payload), WriteError> {
+    fn check(
+        &self,
+        request: WriteRequest<'_>,
+        deadline: Instant,
+    ) -> Result<(Arc<Device>, u32, Payload), WriteError> {
         if let Some(veto) = request.veto {
             return Err(veto);
         }
         let found = self.find(request.device, request.tag);
-        let (device, index) = found.ok_or_else(|| WriteError::new(WriteFailure::NoSuchTag, "there is no such tag"))?;
+        let (device, index) = found
+            .ok_or_else(|| WriteError::new(WriteFailure::NoSuchTag, "there is no such tag"))?;
         let tag = device.tag(index);
         if !tag.access.writable() {
             return Err(WriteError::new(

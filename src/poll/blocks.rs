@@ -49,7 +49,8 @@ impl PolledBlock {
 
     pub fn demote(&mut self, problem: Arc<Bad>) -> Vec<(u32, Reading)> {
         self.forget();
-        let readings = self.plan.members.iter().map(|member| (member.tag, Err(problem.clone()))).collect();
+        let readings =
+            self.plan.members.iter().map(|member| (member.tag, Err(problem.clone()))).collect();
         self.problem = Some(problem);
         readings
     }
@@ -67,7 +68,8 @@ impl PolledBlock {
             for member in &self.plan.members {
                 let tag = &config.tags[member.tag as usize];
                 let range = member.at as usize..(member.at + tag.place.span.len) as usize;
-                if self.image.as_ref().is_none_or(|old| old[range.clone()] != image[range.clone()]) {
+                if self.image.as_ref().is_none_or(|old| old[range.clone()] != image[range.clone()])
+                {
                     readings.push((member.tag, tag.decode(&image[range])));
                 }
             }
@@ -121,7 +123,8 @@ impl Blocks {
             refused.entry(self.span_of(tag)).or_default().push(tag);
         }
         let holes: Vec<Span> = refused.keys().copied().collect();
-        let others = self.config.readable_tags().filter(|tag| !self.refused.contains_key(tag)).collect();
+        let others =
+            self.config.readable_tags().filter(|tag| !self.refused.contains_key(tag)).collect();
         self.add(others, &holes, Standing::Normal, None);
         for tags in refused.into_values() {
             let problem = self.refused.get(&tags[0]).cloned();
@@ -157,7 +160,10 @@ impl Blocks {
         for member in self.by_id.remove(&id).map(|block| block.plan.members).unwrap_or_default() {
             let tag = &self.config.tags[member.tag as usize];
             let bytes = member.at as usize..(member.at + tag.place.span.len) as usize;
-            match refusals.iter().position(|(range, _)| range.start < bytes.end && bytes.start < range.end) {
+            match refusals
+                .iter()
+                .position(|(range, _)| range.start < bytes.end && bytes.start < range.end)
+            {
                 Some(index) => refused_tags[index].push(member.tag),
                 None => {
                     readings.push((member.tag, tag.decode(&image[bytes])));
@@ -165,22 +171,31 @@ impl Blocks {
                 }
             }
         }
-        let holes: BTreeSet<Span> = refused_tags.iter().flatten().map(|&tag| self.span_of(tag)).collect();
+        let holes: BTreeSet<Span> =
+            refused_tags.iter().flatten().map(|&tag| self.span_of(tag)).collect();
         self.add(good, &Vec::from_iter(holes), Standing::Normal, None);
 
-        for (mut tags, (_, refusal)) in refused_tags.into_iter().zip(refusals).filter(|(tags, _)| !tags.is_empty()) {
+        for (mut tags, (_, refusal)) in
+            refused_tags.into_iter().zip(refusals).filter(|(tags, _)| !tags.is_empty())
+        {
             tags.sort_by_key(|&tag| self.span_of(tag));
             let mut spans: Vec<Span> = tags.iter().map(|&tag| self.span_of(tag)).collect();
             spans.dedup();
             if refusal.scope == RefusalScope::Address && spans.len() > 1 {
-                let upper = tags.split_off(tags.partition_point(|&tag| self.span_of(tag) < spans[spans.len() / 2]));
+                let upper = tags.split_off(
+                    tags.partition_point(|&tag| self.span_of(tag) < spans[spans.len() / 2]),
+                );
                 self.add(tags, &[], Standing::Suspect, None);
                 self.add(upper, &[], Standing::Suspect, None);
                 continue;
             }
             let problem = self.explain(refusal, &tags);
             readings.extend(tags.iter().map(|&tag| (tag, Err(problem.clone()))));
-            let standing = if refusal.scope == RefusalScope::Address { Standing::Refused } else { Standing::Normal };
+            let standing = if refusal.scope == RefusalScope::Address {
+                Standing::Refused
+            } else {
+                Standing::Normal
+            };
             if standing == Standing::Refused {
                 self.refused.extend(tags.iter().map(|&tag| (tag, problem.clone())));
                 self.refused_changed = true;
@@ -193,7 +208,9 @@ impl Blocks {
     pub fn explain(&self, refusal: &Refusal, tags: &[u32]) -> Arc<Bad> {
         let address = &self.config.tags[tags[0] as usize].address;
         match refusal.scope {
-            RefusalScope::Address => Bad::new(Cause::NoSuchAddress, format!("{address}: {}", refusal.reason)),
+            RefusalScope::Address => {
+                Bad::new(Cause::NoSuchAddress, format!("{address}: {}", refusal.reason))
+            }
             RefusalScope::Area => Bad::new(Cause::NoSuchAddress, &refusal.reason),
             RefusalScope::Other => Bad::new(Cause::Refused, &refusal.reason),
         }
@@ -207,7 +224,13 @@ impl Blocks {
         self.config.tags[tag as usize].place.span
     }
 
-    fn add(&mut self, tags: Vec<u32>, holes: &[Span], standing: Standing, problem: Option<Arc<Bad>>) {
+    fn add(
+        &mut self,
+        tags: Vec<u32>,
+        holes: &[Span],
+        standing: Standing,
+        problem: Option<Arc<Bad>>,
+    ) {
         for plan in Planner::new(&self.config, self.limits).plan(tags, holes) {
             let block = PolledBlock {
                 range: plan.describe(&self.config).into(),

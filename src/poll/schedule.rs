@@ -130,7 +130,10 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
     pub fn next_due(&self) -> Option<Duration> {
         let first = |queue: Queue| self.queues[queue as usize].first().map(|(due, ..)| *due);
         let free = first(Queue::Free).map(|_| Duration::ZERO);
-        [first(Queue::Held), first(Queue::Paced).map(|due| due + self.slip), free].into_iter().flatten().min()
+        [first(Queue::Held), first(Queue::Paced).map(|due| due + self.slip), free]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Takes an extra turn that is waiting. It runs until `done`, `hold` or `remove`.
@@ -179,7 +182,8 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         let (queue, due) = match (pace.period(), self.clock_for(&pace, now)) {
             (None, _) => (Queue::Held, Duration::MAX),
             (Some(period), (queue, clock)) => {
-                let period = if queue == Queue::Free { FREE_ROUND * class_of(&pace) } else { period };
+                let period =
+                    if queue == Queue::Free { FREE_ROUND * class_of(&pace) } else { period };
                 match phase {
                     _ if queue == old_queue && turn == Some(Turn::Extra) => (queue, old_due),
                     Some(_) if queue == old_queue => (queue, old_due + period),
@@ -209,7 +213,10 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         let round = pace.cycle.max(FREE_ROUND);
         let phase = match pace.scan {
             Scan::Class(class @ 2..) => {
-                let loads = self.round_loads.entry(pace.cycle).or_insert_with(|| vec![Duration::ZERO; ROUNDS]);
+                let loads = self
+                    .round_loads
+                    .entry(pace.cycle)
+                    .or_insert_with(|| vec![Duration::ZERO; ROUNDS]);
                 let weight = |&first: &usize| {
                     let rounds = || loads.iter().skip(first).step_by(class.into());
                     (rounds().max().copied(), rounds().sum::<Duration>())
@@ -220,7 +227,9 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
                 // Steps of the golden ratio stay evenly spread, however many follow.
                 self.timed_count = self.timed_count.wrapping_add(1);
                 let rounds = period.div_duration_f64(round).floor();
-                round.mul_f64((rounds * (f64::from(self.timed_count) * 0.618_033_988_75).fract()).floor())
+                round.mul_f64(
+                    (rounds * (f64::from(self.timed_count) * 0.618_033_988_75).fract()).floor(),
+                )
             }
             _ => Duration::ZERO,
         };
@@ -232,7 +241,9 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
     }
 
     fn for_each_round(&mut self, pace: &Pace, phase: Duration, change: impl Fn(&mut Duration)) {
-        if let (Scan::Class(class @ 2..), Some(loads)) = (pace.scan, self.round_loads.get_mut(&pace.cycle)) {
+        if let (Scan::Class(class @ 2..), Some(loads)) =
+            (pace.scan, self.round_loads.get_mut(&pace.cycle))
+        {
             let first = phase.as_nanos() / pace.cycle.max(FREE_ROUND).as_nanos();
             loads.iter_mut().skip(first as usize).step_by(class.into()).for_each(change);
         }
@@ -303,7 +314,8 @@ mod tests {
 
     #[test]
     fn each_kind_of_scan_keeps_its_rate_for_an_hour() {
-        let scans = [Scan::Class(1), Scan::Class(3), Scan::Class(10), Scan::Every(ms(750)), Scan::Once];
+        let scans =
+            [Scan::Class(1), Scan::Class(3), Scan::Class(10), Scan::Every(ms(750)), Scan::Once];
         let (turns, slip) = run(&scans.map(|scan| pace(scan, 100, 10)), ms(3_600_000));
         for (turns, expected) in turns.iter().zip([36_000, 12_000, 3600, 4800]) {
             assert!(turns.len().abs_diff(expected) <= 1, "{} turns for {expected}", turns.len());
@@ -314,13 +326,19 @@ mod tests {
     #[test]
     fn overload_slows_everything_in_proportion() {
         for cycle in [100, 0] {
-            let (turns, _) = run(&[1, 2, 5, 10].map(|class| pace(Scan::Class(class), cycle, 170)), ms(3_600_000));
+            let (turns, _) = run(
+                &[1, 2, 5, 10].map(|class| pace(Scan::Class(class), cycle, 170)),
+                ms(3_600_000),
+            );
             for (index, class) in [(1, 2.0), (2, 5.0), (3, 10.0)] {
                 let ratio = turns[0].len() as f64 / turns[index].len() as f64;
                 assert!((ratio / class - 1.0).abs() < 0.01, "class {class}: {ratio}");
             }
         }
-        let (turns, slip) = run(&[pace(Scan::Class(1), 100, 170), pace(Scan::Every(ms(1000)), 100, 170)], ms(600_000));
+        let (turns, slip) = run(
+            &[pace(Scan::Class(1), 100, 170), pace(Scan::Every(ms(1000)), 100, 170)],
+            ms(600_000),
+        );
         assert!(turns[0].len().abs_diff(10 * turns[1].len()) <= 20);
         assert!(slip > ms(270_000));
     }
@@ -335,7 +353,8 @@ mod tests {
 
     #[test]
     fn timed_work_keeps_time_beside_work_without_a_cycle() {
-        let (turns, _) = run(&[pace(Scan::Class(1), 0, 30), pace(Scan::Every(ms(500)), 0, 30)], ms(100_000));
+        let (turns, _) =
+            run(&[pace(Scan::Class(1), 0, 30), pace(Scan::Every(ms(500)), 0, 30)], ms(100_000));
         assert!(turns[1].len().abs_diff(200) <= 1);
         assert!(turns[0].len() > 3100);
     }

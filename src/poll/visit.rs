@@ -17,13 +17,18 @@ pub struct Visit<'a> {
 
 impl<'a> Visit<'a> {
     pub async fn open(config: &'a DeviceConfig) -> Result<Self, String> {
-        Self::over(config, config.endpoint.open(config.serial, config.connect_timeout()).await?).await
+        Self::over(config, config.endpoint.open(config.serial, config.connect_timeout()).await?)
+            .await
     }
 
     pub async fn over(config: &'a DeviceConfig, port: Port) -> Result<Self, String> {
-        let mut wire = Wire::new(port, config.serial, config.trace.then(|| config.endpoint.to_string()));
+        let mut wire =
+            Wire::new(port, config.serial, config.trace.then(|| config.endpoint.to_string()));
         let mut session = driver::new_session([&config.driver]);
-        session.greet(&mut wire, 0, config.timeout, false).await.map_err(|fault| config.explain(&fault))?;
+        session
+            .greet(&mut wire, 0, config.timeout, false)
+            .await
+            .map_err(|fault| config.explain(&fault))?;
         Ok(Self { config, wire, session })
     }
 
@@ -41,7 +46,8 @@ impl<'a> Visit<'a> {
 
     pub async fn write(&mut self, tag: &Tag, payload: &Payload) -> Result<(), String> {
         let deadline = Instant::now() + 10 * self.config.connect_timeout();
-        let mut terms = WriteTerms { timeout: self.config.timeout, deadline, switched_to_monitor: false };
+        let mut terms =
+            WriteTerms { timeout: self.config.timeout, deadline, switched_to_monitor: false };
         let outcome = self.direct().write(tag, payload, &mut terms).await;
         if terms.switched_to_monitor {
             tracing::warn!("the PLC was switched from RUN to MONITOR mode, and stays there");
@@ -51,7 +57,8 @@ impl<'a> Visit<'a> {
 
     /// What the PLC will not tell is None.
     pub async fn status(&mut self) -> (Option<String>, Option<Mode>) {
-        let identity = self.session.identity(&mut self.wire, 0, self.config.timeout).await.ok().flatten();
+        let identity =
+            self.session.identity(&mut self.wire, 0, self.config.timeout).await.ok().flatten();
         (identity, self.session.mode(&mut self.wire, 0, self.config.timeout).await.ok().flatten())
     }
 }

@@ -46,9 +46,18 @@ pub fn parse(input: &mut Vec<u8>, closing: &[u8]) -> Parsed {
         (Some(_), _) => (Parsed::Heartbeat, HEARTBEAT.len()),
         (_, Some(rest)) if rest.starts_with(START) => (Parsed::Finished, closing.len()),
         (_, Some([])) => return Parsed::Doubtful,
-        _ => match body.windows(1 + END.len()).position(|window| window[0] == b'\r' && window[1..] == *END) {
+        _ => match body
+            .windows(1 + END.len())
+            .position(|window| window[0] == b'\r' && window[1..] == *END)
+        {
             Some(at) => (Parsed::Data(body[..=at].to_vec()), at + 1),
-            None => return if body.len() > MAX_MESSAGE_BYTES { Parsed::Malformed } else { Parsed::Incomplete },
+            None => {
+                return if body.len() > MAX_MESSAGE_BYTES {
+                    Parsed::Malformed
+                } else {
+                    Parsed::Incomplete
+                };
+            }
         },
     };
     input.drain(..START.len() + body_len + END.len());
@@ -131,7 +140,9 @@ async fn read_messages(
 ) -> &'static str {
     let (closing, finished) = match side {
         Side::Relay => (CLIENT_IS_DONE, CLIENT_HAS_FINISHED),
-        Side::Client => (PLC_IS_GONE, "the PLC went offline, or the relay ended the transfer (code 0003)"),
+        Side::Client => {
+            (PLC_IS_GONE, "the PLC went offline, or the relay ended the transfer (code 0003)")
+        }
     };
     let (mut last_message, mut is_mid_message) = (Instant::now(), false);
     loop {
@@ -149,7 +160,9 @@ async fn read_messages(
             }
         };
         let deadline = match (is_doubtful, side) {
-            (true, _) => Instant::now() + if is_mid_message { DOUBT_TIMES.1 } else { DOUBT_TIMES.0 },
+            (true, _) => {
+                Instant::now() + if is_mid_message { DOUBT_TIMES.1 } else { DOUBT_TIMES.0 }
+            }
             (_, Side::Relay) => last_message + SILENCE_LIMIT,
             // The relay sends no heartbeats.
             (_, Side::Client) => Instant::now() + Duration::from_secs(365 * 86_400),
@@ -171,16 +184,19 @@ async fn write_messages(
     let (mut unsent, mut last_sent) = (Vec::new(), Instant::now());
     loop {
         let frame = match side {
-            Side::Client => {
-                timeout_at(last_sent + HEARTBEAT_INTERVAL, frames.recv()).await.unwrap_or(Some(Frame::Heartbeat))
-            }
+            Side::Client => timeout_at(last_sent + HEARTBEAT_INTERVAL, frames.recv())
+                .await
+                .unwrap_or(Some(Frame::Heartbeat)),
             Side::Relay => frames.recv().await,
         };
         let out = match frame {
             Some(Frame::Data { bytes, .. }) => {
                 unsent.extend_from_slice(&bytes);
                 let whole = unsent.iter().rposition(|&byte| byte == b'\r').map_or(0, |at| at + 1);
-                let out = unsent[..whole].split_inclusive(|&byte| byte == b'\r').flat_map(message).collect();
+                let out = unsent[..whole]
+                    .split_inclusive(|&byte| byte == b'\r')
+                    .flat_map(message)
+                    .collect();
                 // Bytes without a CR are no frame of this protocol.
                 unsent.drain(..whole.max(unsent.len().saturating_sub(MAX_MESSAGE_BYTES)));
                 out
@@ -188,7 +204,13 @@ async fn write_messages(
             Some(Frame::Heartbeat) => message(HEARTBEAT),
             Some(Frame::Granted { .. }) => message(b"0000"),
             Some(Frame::Refused { cause, .. }) => {
-                return writing.write_all(&message(if cause == RefusalCause::Held { b"0002" } else { b"0001" })).await;
+                return writing
+                    .write_all(&message(if cause == RefusalCause::Held {
+                        b"0002"
+                    } else {
+                        b"0001"
+                    }))
+                    .await;
             }
             Some(Frame::End { .. }) if side == Side::Client => {
                 return writing.write_all(&message(CLIENT_IS_DONE)).await;

@@ -39,19 +39,26 @@ struct Desk {
 impl DialIn {
     pub fn bind(config: &DialInConfig, plant: Arc<Plant>) -> anyhow::Result<Self> {
         let listen = || {
-            let socket = if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            let socket =
+                if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(config.listen)?;
             socket.listen(MAX_UNIDENTIFIED as u32)
         };
-        let listener = listen().with_context(|| format!("dial-in cannot listen on {}", config.listen))?;
+        let listener =
+            listen().with_context(|| format!("dial-in cannot listen on {}", config.listen))?;
         tracing::info!("dial-in: listening on {}", listener.local_addr()?);
-        Ok(Self { listener, desk: Arc::new(Desk { config: config.clone(), plant, complaints: Mutex::default() }) })
+        Ok(Self {
+            listener,
+            desk: Arc::new(Desk { config: config.clone(), plant, complaints: Mutex::default() }),
+        })
     }
 
     pub async fn run(self, stop: CancellationToken) {
         let unidentified = Arc::new(Semaphore::new(MAX_UNIDENTIFIED));
-        while let Some((stream, peer)) = stop.run_until_cancelled(transport::accept(&self.listener)).await {
+        while let Some((stream, peer)) =
+            stop.run_until_cancelled(transport::accept(&self.listener)).await
+        {
             let (desk, place) = (self.desk.clone(), unidentified.clone().try_acquire_owned());
             if !desk.config.allow.allows(peer) {
                 desk.complain(peer, "it is not in dial_in.allow");
@@ -59,7 +66,9 @@ impl DialIn {
                 tokio::spawn(async move {
                     let admitted = tokio::time::timeout(IDENTIFY_TIME, desk.admit(stream)).await;
                     drop(place);
-                    if let Err(problem) = admitted.unwrap_or(Err("it did not identify itself in time".into())) {
+                    if let Err(problem) =
+                        admitted.unwrap_or(Err("it did not identify itself in time".into()))
+                    {
                         desk.complain(peer, &problem);
                     }
                 });
@@ -76,14 +85,22 @@ impl Desk {
         };
         // A number read from a PLC has no leading zeros.
         let is_asked = self.config.identify != Identify::Hello;
-        let matches =
-            |known: &str| known == id || is_asked && known.parse::<u64>().is_ok_and(|number| Ok(number) == id.parse());
+        let matches = |known: &str| {
+            known == id
+                || is_asked && known.parse::<u64>().is_ok_and(|number| Ok(number) == id.parse())
+        };
         let catalog = self.plant.catalog();
-        let device = catalog
-            .values()
-            .find(|device| matches!(&device.config.endpoint, Endpoint::DialIn(known) if matches(known)));
-        let device = device.ok_or_else(|| format!("no device has connect = {:?}", format!("dial-in:{id}")))?;
-        device.line.commands.send(Command::DialledIn(port)).await.map_err(|_| "its line has closed".into())
+        let device = catalog.values().find(
+            |device| matches!(&device.config.endpoint, Endpoint::DialIn(known) if matches(known)),
+        );
+        let device = device
+            .ok_or_else(|| format!("no device has connect = {:?}", format!("dial-in:{id}")))?;
+        device
+            .line
+            .commands
+            .send(Command::DialledIn(port))
+            .await
+            .map_err(|_| "its line has closed".into())
     }
 
     fn complain(&self, peer: SocketAddr, problem: &str) {

@@ -168,7 +168,10 @@ mod tests {
 
     #[test]
     fn a_message_of_a_later_version_is_passed_over() {
-        assert_eq!(Frame::decode(Bytes::from_static(b"\x01{\"type\":\"new\",\"x\":1}")), Some(Frame::Unknown));
+        assert_eq!(
+            Frame::decode(Bytes::from_static(b"\x01{\"type\":\"new\",\"x\":1}")),
+            Some(Frame::Unknown)
+        );
     }
 
     proptest! {

@@ -35,7 +35,9 @@ impl Relay {
             .for_each(|(_, mut site)| site.cut_off());
         configs.retain(|name, _| !sites.contains_key(name));
         sites.extend(
-            configs.into_iter().map(|(name, config)| (name, Site { config, offers: Vec::new(), uplink: None })),
+            configs
+                .into_iter()
+                .map(|(name, config)| (name, Site { config, offers: Vec::new(), uplink: None })),
         );
     }
 
@@ -52,7 +54,12 @@ impl Relay {
                     online: false,
                     holder: None,
                 };
-                let offer = site.offers.iter().find(|offer| offer.id == *id).cloned().unwrap_or_else(unheard);
+                let offer = site
+                    .offers
+                    .iter()
+                    .find(|offer| offer.id == *id)
+                    .cloned()
+                    .unwrap_or_else(unheard);
                 let holder = self
                     .transfers
                     .lock()
@@ -81,27 +88,41 @@ impl Relay {
             return;
         };
         link.send(Frame::Notice { text: "welcome".into() }).await;
-        self.plant.announce(Event::new(EventKind::Relay, format!("the site {name} has connected")).with("site", name));
+        self.plant.announce(
+            Event::new(EventKind::Relay, format!("the site {name} has connected"))
+                .with("site", name),
+        );
         let mut has_warned = false;
         let reason = loop {
             match cut.run_until_cancelled(link.receive()).await {
                 Some(Frame::Offers { offers }) => {
                     let (own, foreign): (Vec<_>, Vec<_>) =
                         offers.into_iter().partition(|offer| ids.contains(&offer.id));
-                    if let Some(offer) = foreign.first().filter(|_| !std::mem::replace(&mut has_warned, true)) {
+                    if let Some(offer) =
+                        foreign.first().filter(|_| !std::mem::replace(&mut has_warned, true))
+                    {
                         tracing::warn!(
                             "relay: the site {name} offers {:.64?}, which is not among its ids, and is ignored",
                             offer.id
                         );
                     }
-                    self.sites.lock().get_mut(name).into_iter().for_each(|site| site.offers.clone_from(&own));
+                    self.sites
+                        .lock()
+                        .get_mut(name)
+                        .into_iter()
+                        .for_each(|site| site.offers.clone_from(&own));
                 }
                 Some(Frame::End { reason }) => break reason,
                 Some(_) => {}
                 None => return,
             }
         };
-        self.sites.lock().get_mut(name).filter(|_| !cut.is_cancelled()).into_iter().for_each(Site::cut_off);
+        self.sites
+            .lock()
+            .get_mut(name)
+            .filter(|_| !cut.is_cancelled())
+            .into_iter()
+            .for_each(Site::cut_off);
         self.plant.announce(
             Event::new(EventKind::Relay, format!("the site {name} is gone: {reason:.200}"))
                 .with("site", name)
@@ -110,22 +131,31 @@ impl Relay {
     }
 
     /// Has the site that owns the id connect for this transfer, and returns that link and the site's grant.
-    pub(super) async fn call_site(&self, id: &str, user: &str) -> Result<(Link, Frame), (RefusalCause, String)> {
+    pub(super) async fn call_site(
+        &self,
+        id: &str,
+        user: &str,
+    ) -> Result<(Link, Frame), (RefusalCause, String)> {
         let owner = self
             .sites
             .lock()
             .iter()
             .find(|(_, site)| site.config.ids.iter().any(|own| own == id))
             .map(|(name, site)| (name.clone(), site.uplink.clone()));
-        let (name, uplink) =
-            owner.ok_or((RefusalCause::Unknown, "no device has this id; `plcgate relay list` shows the ids".into()))?;
+        let (name, uplink) = owner.ok_or((
+            RefusalCause::Unknown,
+            "no device has this id; `plcgate relay list` shows the ids".into(),
+        ))?;
         let offline = |problem: &str| (RefusalCause::Offline, format!("the site {name} {problem}"));
         let (uplink, _) = uplink.ok_or_else(|| offline("is not connected"))?;
 
         let (token, (answered, answer)) = (crate::auth::random_token(), oneshot::channel());
         self.awaited.lock().insert(token.clone(), answered);
         let called = async {
-            uplink.send(Frame::Call { token: token.clone(), id: id.into(), user: user.into() }).await.ok()?;
+            uplink
+                .send(Frame::Call { token: token.clone(), id: id.into(), user: user.into() })
+                .await
+                .ok()?;
             let mut link = answer.await.ok()?;
             let first = link.receive().await;
             Some((link, first))
@@ -134,7 +164,9 @@ impl Relay {
         self.awaited.lock().remove(&token);
         match called {
             Ok(Some((link, granted @ Frame::Granted { .. }))) => Ok((link, granted)),
-            Ok(Some((_, Frame::Refused { cause, reason }))) => Err((cause, format!("at {name}: {reason:.300}"))),
+            Ok(Some((_, Frame::Refused { cause, reason }))) => {
+                Err((cause, format!("at {name}: {reason:.300}")))
+            }
             _ => Err(offline("does not answer")),
         }
     }

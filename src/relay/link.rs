@@ -30,7 +30,8 @@ pub fn framed<S: AsyncRead + AsyncWrite>(stream: S, max_frame_bytes: usize) -> F
 impl Link {
     /// Runs `party` in a task of its own with the other end, so that a fault in it stays there.
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(party: impl FnOnce(Link) -> F) -> Self {
-        let ((to_party, from_us), (to_us, from_party)) = (mpsc::channel(QUEUED_FRAMES), mpsc::channel(QUEUED_FRAMES));
+        let ((to_party, from_us), (to_us, from_party)) =
+            (mpsc::channel(QUEUED_FRAMES), mpsc::channel(QUEUED_FRAMES));
         tokio::spawn(party(Self { sender: to_us, receiver: from_us }));
         Self { sender: to_party, receiver: from_party }
     }
@@ -53,14 +54,20 @@ impl Link {
                         // Reading on after our side has gone keeps the close from resetting what we sent last.
                         Ok(Some(Some(frame))) => _ = sender.send(frame).await,
                         Ok(_) => break format!("the connection to {peer} was closed"),
-                        Err(_) => break format!("{peer} has been silent for {} s", SILENCE_LIMIT.as_secs()),
+                        Err(_) => {
+                            break format!(
+                                "{peer} has been silent for {} s",
+                                SILENCE_LIMIT.as_secs()
+                            );
+                        }
                     }
                 };
                 let _ = sender.send(Frame::End { reason }).await;
             };
             let write = async {
-                while let Some(frame) =
-                    timeout(HEARTBEAT_INTERVAL, receiver.recv()).await.unwrap_or(Some(Frame::Heartbeat))
+                while let Some(frame) = timeout(HEARTBEAT_INTERVAL, receiver.recv())
+                    .await
+                    .unwrap_or(Some(Frame::Heartbeat))
                 {
                     if sink.send(frame.encode()).await.is_err() {
                         break;
@@ -108,7 +115,11 @@ pub async fn forward(
 }
 
 /// Sends what a port gives as data on a channel, until the port ends.
-pub async fn send_data(port: &mut (impl AsyncRead + Unpin), channel: u16, to: &mpsc::Sender<Frame>) {
+pub async fn send_data(
+    port: &mut (impl AsyncRead + Unpin),
+    channel: u16,
+    to: &mpsc::Sender<Frame>,
+) {
     let mut buffer = vec![0; super::frame::MAX_DATA_BYTES];
     while let Ok(count @ 1..) = tokio::io::AsyncReadExt::read(port, &mut buffer).await {
         let _ = to.send(Frame::data(channel, buffer[..count].to_vec())).await;

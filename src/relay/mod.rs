@@ -57,18 +57,25 @@ impl Relay {
 
     /// Transfers under way, and sites whose entry is unchanged, go on.
     pub fn configure(&self, config: Option<&crate::config::RelayConfig>) {
-        *self.idle_timeout.lock() = config.map_or(crate::config::DEFAULT_IDLE_TIMEOUT, |config| config.idle_timeout);
+        *self.idle_timeout.lock() =
+            config.map_or(crate::config::DEFAULT_IDLE_TIMEOUT, |config| config.idle_timeout);
         self.configure_sites(config.map(|config| config.sites.clone()).unwrap_or_default());
     }
 
     fn local_device(&self, id: &str) -> Option<Arc<Device>> {
-        self.plant.catalog().values().find(|device| device.config.relay_id.as_deref() == Some(id)).cloned()
+        self.plant
+            .catalog()
+            .values()
+            .find(|device| device.config.relay_id.as_deref() == Some(id))
+            .cloned()
     }
 
     fn local_offers(&self) -> Vec<Offer> {
         let (catalog, transfers) = (self.plant.catalog(), self.transfers.lock());
         let offer = |device: &Arc<Device>| {
-            let holder = transfers.values().find(|transfer| transfer.line.as_ref() == Some(&device.line.name));
+            let holder = transfers
+                .values()
+                .find(|transfer| transfer.line.as_ref() == Some(&device.line.name));
             Some(Offer {
                 id: device.config.relay_id.clone()?,
                 device: device.name().to_string(),
@@ -93,14 +100,18 @@ impl Relay {
     pub fn end(&self, id: &str, user: &str) -> bool {
         let line = self.local_device(id).map(|device| device.line.name.clone());
         let transfers = self.transfers.lock();
-        let found =
-            transfers.get(id).or_else(|| transfers.values().find(|transfer| line.is_some() && transfer.line == line));
+        let found = transfers.get(id).or_else(|| {
+            transfers.values().find(|transfer| line.is_some() && transfer.line == line)
+        });
         found.map(|transfer| transfer.end(format!("{user} ended the transfer"))).is_some()
     }
 
     /// Ends every transfer, and waits until each has been audited.
     pub async fn close(&self) {
-        self.transfers.lock().values().for_each(|transfer| transfer.end("the gateway is stopping".into()));
+        self.transfers
+            .lock()
+            .values()
+            .for_each(|transfer| transfer.end("the gateway is stopping".into()));
         let emptied = async {
             while !self.transfers.lock().is_empty() {
                 tokio::time::sleep(Duration::from_millis(10)).await;

@@ -34,7 +34,9 @@ struct Stranger(Strangers, IpAddr);
 impl Strangers {
     fn admit(&self, address: IpAddr) -> Option<Stranger> {
         let mut counts = self.0.lock();
-        if counts.values().sum::<usize>() >= MAX_STRANGERS.0 || counts.get(&address) >= Some(&MAX_STRANGERS.1) {
+        if counts.values().sum::<usize>() >= MAX_STRANGERS.0
+            || counts.get(&address) >= Some(&MAX_STRANGERS.1)
+        {
             return None;
         }
         *counts.entry(address).or_default() += 1;
@@ -59,18 +61,31 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn bind(config: &RelayConfig, name: &str, certs_dir: &Path, relay: Arc<Relay>) -> anyhow::Result<Self> {
-        let files = config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok)?;
+    pub async fn bind(
+        config: &RelayConfig,
+        name: &str,
+        certs_dir: &Path,
+        relay: Arc<Relay>,
+    ) -> anyhow::Result<Self> {
+        let files =
+            config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok)?;
         let (acceptor, fingerprint) = tls::acceptor(&files)?;
         let bind = async |address| {
-            TcpListener::bind(address).await.with_context(|| format!("the relay cannot listen on {address}"))
+            TcpListener::bind(address)
+                .await
+                .with_context(|| format!("the relay cannot listen on {address}"))
         };
         let listener = bind(config.listen).await?;
-        tracing::info!("relay: listening on {}, with the fingerprint {fingerprint}", listener.local_addr()?);
+        tracing::info!(
+            "relay: listening on {}, with the fingerprint {fingerprint}",
+            listener.local_addr()?
+        );
         let mut classic_listener = None;
         if let Some(address) = config.classic_listen {
             let address = classic_listener.insert(bind(address).await?).local_addr()?;
-            tracing::warn!("relay: the classic protocol is on at {address}; it has no login and no encryption");
+            tracing::warn!(
+                "relay: the classic protocol is on at {address}; it has no login and no encryption"
+            );
         }
         Ok(Self { relay, config: config.clone(), acceptor, listener, classic_listener })
     }
@@ -94,7 +109,13 @@ impl Server {
             };
             let Some(stranger) = strangers.admit(peer.ip()) else { continue };
             if !is_classic {
-                tokio::spawn(serve_tls(self.relay.clone(), self.acceptor.clone(), stream, peer, stranger));
+                tokio::spawn(serve_tls(
+                    self.relay.clone(),
+                    self.acceptor.clone(),
+                    stream,
+                    peer,
+                    stranger,
+                ));
             } else if self.config.classic_allow.allows(peer) {
                 tokio::spawn(serve_classic(self.relay.clone(), stream, peer, stranger));
             } else {
@@ -108,23 +129,36 @@ async fn serve_classic(relay: Arc<Relay>, stream: TcpStream, peer: SocketAddr, s
     let Ok(Some((id, client))) = timeout(LOGIN_TIME, classic::accept(stream)).await else { return };
     drop(stranger);
     let user = format!("a classic client at {}", peer.ip());
-    relay.transfer(client, Claim { id: &id, user: &user, from: peer.to_string(), is_classic: true }).await;
+    relay
+        .transfer(client, Claim { id: &id, user: &user, from: peer.to_string(), is_classic: true })
+        .await;
 }
 
-async fn serve_tls(relay: Arc<Relay>, acceptor: TlsAcceptor, stream: TcpStream, peer: SocketAddr, stranger: Stranger) {
+async fn serve_tls(
+    relay: Arc<Relay>,
+    acceptor: TlsAcceptor,
+    stream: TcpStream,
+    peer: SocketAddr,
+    stranger: Stranger,
+) {
     let greeting = async {
         let mut framing = link::framed(acceptor.accept(stream).await.ok()?, MAX_HELLO_BYTES);
         let hello = Frame::decode(framing.next().await?.ok()?.freeze())?;
         Some((framing, hello))
     };
-    let Ok(Some((framing, Frame::Hello { version, user, password, request }))) = timeout(LOGIN_TIME, greeting).await
+    let Ok(Some((framing, Frame::Hello { version, user, password, request }))) =
+        timeout(LOGIN_TIME, greeting).await
     else {
         return;
     };
     let checked = check_login(&relay, version, &user, &password, &request, peer.ip()).await;
     let client = Link::over(
         framing,
-        if matches!(request, Request::Uplink | Request::Answer { .. }) { "the site" } else { "the client" },
+        if matches!(request, Request::Uplink | Request::Answer { .. }) {
+            "the site"
+        } else {
+            "the client"
+        },
     );
     if let Err(refusal) = checked {
         client.send(refusal).await;
@@ -137,17 +171,29 @@ async fn serve_tls(relay: Arc<Relay>, acceptor: TlsAcceptor, stream: TcpStream, 
     drop(stranger);
     match request {
         Request::Connect { id } => {
-            relay.transfer(client, Claim { id: &id, user: &user, from: peer.to_string(), is_classic: false }).await
+            relay
+                .transfer(
+                    client,
+                    Claim { id: &id, user: &user, from: peer.to_string(), is_classic: false },
+                )
+                .await
         }
         Request::List => client.send(Frame::Offers { offers: relay.offers() }).await,
         Request::End { id } if relay.end(&id, &user) => {
             client.send(Frame::Notice { text: "the transfer was ended".into() }).await
         }
         Request::End { .. } => {
-            client.send(Frame::refused(RefusalCause::Unknown, "nobody holds this id through this relay")).await
+            client
+                .send(Frame::refused(
+                    RefusalCause::Unknown,
+                    "nobody holds this id through this relay",
+                ))
+                .await
         }
         Request::Uplink => relay.serve_site(&user, client).await,
-        Request::Answer { token } => _ = relay.awaited.lock().remove(&token).map(|caller| caller.send(client)),
+        Request::Answer { token } => {
+            _ = relay.awaited.lock().remove(&token).map(|caller| caller.send(client))
+        }
     }
 }
 
@@ -167,9 +213,12 @@ async fn check_login(
         ));
     }
     match request {
-        Request::Answer { token } => {
-            relay.awaited.lock().contains_key(token).then_some(()).ok_or_else(|| refuse(&"nobody waits for this call"))
-        }
+        Request::Answer { token } => relay
+            .awaited
+            .lock()
+            .contains_key(token)
+            .then_some(())
+            .ok_or_else(|| refuse(&"nobody waits for this call")),
         Request::Uplink => {
             let hash = relay.sites.lock().get(user).map(|site| site.config.password_hash.clone());
             relay
@@ -178,7 +227,13 @@ async fn check_login(
                 .await
                 .map_err(|error| refuse(&error))
         }
-        _ => match relay.users.log_in(user, password, Some(from)).await.map_err(|error| refuse(&error))?.role {
+        _ => match relay
+            .users
+            .log_in(user, password, Some(from))
+            .await
+            .map_err(|error| refuse(&error))?
+            .role
+        {
             Role::Engineer => Ok(()),
             _ => Err(refuse(&"the relay is for users with the role engineer")),
         },

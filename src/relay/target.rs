@@ -45,7 +45,9 @@ pub async fn serial(lease: Lease, link: Link) {
                 Some(Frame::Settings { serial }) if Some(serial) != settings => {
                     drain(&port).await;
                     match port.apply(serial) {
-                        Ok(true) => Frame::Notice { text: format!("the port is now at {}", settings.insert(serial)) },
+                        Ok(true) => Frame::Notice {
+                            text: format!("the port is now at {}", settings.insert(serial)),
+                        },
                         Ok(false) => Frame::Notice {
                             text: format!(
                                 "cannot set {serial}: the line is on a serial server, whose settings are its own"
@@ -95,7 +97,9 @@ pub async fn tunnel(address: String, mut link: Link) {
         match link.receive().await {
             Frame::Open { channel } => {
                 let address = address.clone();
-                if !channels.open(channel, async move { transport::connect(&address, CONNECT_TIMEOUT).await }) {
+                if !channels.open(channel, async move {
+                    transport::connect(&address, CONNECT_TIMEOUT).await
+                }) {
                     link.send(Frame::Close { channel }).await;
                 }
             }

@@ -67,8 +67,12 @@ impl Relay {
             device.iter().fold(event, |event, device| event.on(device.name().clone(), None))
         };
         let line = device.as_ref().map(|device| device.line.name.clone());
-        let transfer =
-            Arc::new(Transfer { user: user.into(), since: Timestamp::now(), line, ended: watch::Sender::default() });
+        let transfer = Arc::new(Transfer {
+            user: user.into(),
+            since: Timestamp::now(),
+            line,
+            ended: watch::Sender::default(),
+        });
         let opened = async {
             let listed = self.list(id, &transfer)?;
             let (target, granted) = match &device {
@@ -76,7 +80,9 @@ impl Relay {
                 None => self.call_site(id, user).await?,
             };
             match granted {
-                Frame::Granted { online, serial, .. } if claim.is_classic && (!online || serial.is_none()) => {
+                Frame::Granted { online, serial, .. }
+                    if claim.is_classic && (!online || serial.is_none()) =>
+                {
                     Err(classic_cannot())
                 }
                 _ => Ok((listed, target, granted)),
@@ -85,21 +91,32 @@ impl Relay {
         let (listed, mut target, granted) = match opened.await {
             Ok(opened) => opened,
             Err((cause, reason)) => {
-                self.plant
-                    .announce(audit("refused", format!("{user} was refused {id}: {reason}")).with("reason", &reason));
+                self.plant.announce(
+                    audit("refused", format!("{user} was refused {id}: {reason}"))
+                        .with("reason", &reason),
+                );
                 return client.send(Frame::refused(cause, reason)).await;
             }
         };
         client.send(granted).await;
-        self.plant.announce(audit("started", format!("{user} has started a transfer to {id} from {}", claim.from)));
+        self.plant.announce(audit(
+            "started",
+            format!("{user} has started a transfer to {id} from {}", claim.from),
+        ));
 
         let (to_plc, from_plc) = (AtomicU64::new(0), AtomicU64::new(0));
         let idle_timeout = *self.idle_timeout.lock();
-        let reason = carry(&mut client, &mut target, &transfer, [&to_plc, &from_plc], idle_timeout).await;
+        let reason =
+            carry(&mut client, &mut target, &transfer, [&to_plc, &from_plc], idle_timeout).await;
         let reason: String = reason.chars().take(200).collect();
         let close_target = async {
             target.send(Frame::end(&reason)).await;
-            while target.receiver.recv().await.is_some_and(|frame| !matches!(frame, Frame::End { .. })) {}
+            while target
+                .receiver
+                .recv()
+                .await
+                .is_some_and(|frame| !matches!(frame, Frame::End { .. }))
+            {}
         };
         let _ = timeout(CLOSING_TIME, close_target).await;
         drop(target);
@@ -114,11 +131,19 @@ impl Relay {
         let _ = timeout(CLOSING_TIME, client.send(Frame::End { reason })).await;
     }
 
-    fn list<'a>(&'a self, id: &'a str, transfer: &Arc<Transfer>) -> Result<Listed<'a>, (RefusalCause, String)> {
+    fn list<'a>(
+        &'a self,
+        id: &'a str,
+        transfer: &Arc<Transfer>,
+    ) -> Result<Listed<'a>, (RefusalCause, String)> {
         let mut transfers = self.transfers.lock();
-        let on_same_line = || transfers.values().find(|other| other.line.is_some() && other.line == transfer.line);
+        let on_same_line =
+            || transfers.values().find(|other| other.line.is_some() && other.line == transfer.line);
         if let Some(holder) = transfers.get(id).or_else(on_same_line) {
-            return Err((RefusalCause::Held, format!("{} has held the line since {}", holder.user, holder.since)));
+            return Err((
+                RefusalCause::Held,
+                format!("{} has held the line since {}", holder.user, holder.since),
+            ));
         }
         transfers.insert(id.into(), transfer.clone());
         Ok(Listed(self, id))
@@ -126,12 +151,20 @@ impl Relay {
 }
 
 fn classic_cannot() -> (RefusalCause, String) {
-    (RefusalCause::Offline, "the classic protocol reaches only Host Link PLCs that are online".into())
+    (
+        RefusalCause::Offline,
+        "the classic protocol reaches only Host Link PLCs that are online".into(),
+    )
 }
 
-async fn open_local(device: &Device, claim: &Claim<'_>) -> Result<(Link, Frame), (RefusalCause, String)> {
+async fn open_local(
+    device: &Device,
+    claim: &Claim<'_>,
+) -> Result<(Link, Frame), (RefusalCause, String)> {
     let online = device.state() != State::Offline;
-    if claim.is_classic && !(online && matches!(device.config.driver, crate::driver::Driver::HostLink(_))) {
+    if claim.is_classic
+        && !(online && matches!(device.config.driver, crate::driver::Driver::HostLink(_)))
+    {
         return Err(classic_cannot());
     }
     let granted = |serial| Frame::Granted { device: device.name().to_string(), serial, online };
@@ -143,7 +176,9 @@ async fn open_local(device: &Device, claim: &Claim<'_>) -> Result<(Link, Frame),
             let granted = granted(lease.settings);
             Ok((Link::spawn(|link| target::serial(lease, link)), granted))
         }
-        Some(Err(LeaseRefusal::Held(holder))) => Err((RefusalCause::Held, format!("{holder} holds the line"))),
+        Some(Err(LeaseRefusal::Held(holder))) => {
+            Err((RefusalCause::Held, format!("{holder} holds the line")))
+        }
         Some(Err(LeaseRefusal::Offline(reason))) => Err((RefusalCause::Offline, reason)),
         None => Err((RefusalCause::Offline, "the line is closing".into())),
     }
@@ -172,7 +207,10 @@ async fn carry(
         loop {
             let deadline = *last_use.lock() + idle_timeout;
             if Instant::now() >= deadline {
-                return format!("nothing was sent for {}", humantime::format_duration(idle_timeout));
+                return format!(
+                    "nothing was sent for {}",
+                    humantime::format_duration(idle_timeout)
+                );
             }
             sleep_until(deadline).await;
         }

@@ -26,8 +26,13 @@ pub struct Uplink {
 
 impl Uplink {
     pub fn new(config: &UplinkConfig, relay: Arc<Relay>) -> anyhow::Result<Self> {
-        let trust = Trust::from_settings(config.fingerprint, config.ca_file.as_deref()).unwrap_or(Trust::System);
-        Ok(Self { relay, config: Arc::new(config.clone()), connector: tls::connector(trust, None)? })
+        let trust = Trust::from_settings(config.fingerprint, config.ca_file.as_deref())
+            .unwrap_or(Trust::System);
+        Ok(Self {
+            relay,
+            config: Arc::new(config.clone()),
+            connector: tls::connector(trust, None)?,
+        })
     }
 
     pub async fn run(self, stop: CancellationToken) {
@@ -36,7 +41,11 @@ impl Uplink {
             loop {
                 let problem = match self.log_in().await {
                     Ok(link) => {
-                        tracing::info!("uplink: connected to {} as {}", self.config.hub, self.config.site);
+                        tracing::info!(
+                            "uplink: connected to {} as {}",
+                            self.config.hub,
+                            self.config.site
+                        );
                         (delay, last_problem) = (RETRY_DELAYS.0, None);
                         self.serve(link).await
                     }
@@ -53,7 +62,14 @@ impl Uplink {
     }
 
     async fn request(&self, request: Request, password: &str) -> Result<Link, String> {
-        Ok(greet(dial(&self.config.hub, &self.connector).await?, "the hub", &self.config.site, password, request).await)
+        Ok(greet(
+            dial(&self.config.hub, &self.connector).await?,
+            "the hub",
+            &self.config.site,
+            password,
+            request,
+        )
+        .await)
     }
 
     async fn log_in(&self) -> Result<Link, String> {
@@ -91,13 +107,22 @@ impl Uplink {
         match self.request(Request::Answer { token }, "").await {
             // A gateway that is a hub itself does not pass on its own sites' devices.
             Ok(link) if self.relay.local_device(&id).is_none() => {
-                link.send(Frame::refused(super::frame::RefusalCause::Unknown, "no device has this relay_id")).await;
+                link.send(Frame::refused(
+                    super::frame::RefusalCause::Unknown,
+                    "no device has this relay_id",
+                ))
+                .await;
             }
             Ok(link) => {
                 self.relay
                     .transfer(
                         link,
-                        Claim { id: &id, user: &user, from: format!("the hub {}", self.config.hub), is_classic: false },
+                        Claim {
+                            id: &id,
+                            user: &user,
+                            from: format!("the hub {}", self.config.hub),
+                            is_classic: false,
+                        },
                     )
                     .await
             }

@@ -36,7 +36,9 @@ impl Cell<'_> {
         let bytes = self.bytes.get_mut(index.checked_mul(self.width)?..)?.get_mut(..self.width)?;
         match self.mask {
             Some(mask) => bytes[0] = if value == 0 { bytes[0] & !mask } else { bytes[0] | mask },
-            None if self.low_byte_first => bytes.copy_from_slice(&value.to_le_bytes()[..self.width]),
+            None if self.low_byte_first => {
+                bytes.copy_from_slice(&value.to_le_bytes()[..self.width])
+            }
             None => bytes.copy_from_slice(&value.to_be_bytes()[4 - self.width..]),
         }
         Some(())
@@ -68,7 +70,9 @@ impl Simulator {
         let mut core = self.0.lock();
         let mut cell = core.plc.cell(&address.to_ascii_uppercase())?;
         cell.get(count.checked_sub(1)? as usize)?;
-        (0..count).try_for_each(|index| cell.set(index as usize, change(index, cell.get(index as usize)?)))
+        (0..count).try_for_each(|index| {
+            cell.set(index as usize, change(index, cell.get(index as usize)?))
+        })
     }
 
     fn start_ramp(&self, address: &str, count: u32, millis: u32, mask: u32) -> Option<()> {
@@ -79,7 +83,9 @@ impl Simulator {
             ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
             loop {
                 ticks.tick().await;
-                simulator.update(&address, count, |_, value| value & !mask | value.wrapping_add(1) & mask);
+                simulator.update(&address, count, |_, value| {
+                    value & !mask | value.wrapping_add(1) & mask
+                });
             }
         });
         Some(())
@@ -88,7 +94,8 @@ impl Simulator {
     pub fn command(&self, line: &str) -> Result<String, String> {
         let line = line.to_ascii_lowercase();
         let words: Vec<&str> = line.split_whitespace().collect();
-        self.try_command(&words).ok_or_else(|| format!("{line:?}: no such command, address or value on this model"))
+        self.try_command(&words)
+            .ok_or_else(|| format!("{line:?}: no such command, address or value on this model"))
     }
 
     fn try_command(&self, words: &[&str]) -> Option<String> {
@@ -99,7 +106,9 @@ impl Simulator {
             ["set", address, value] => self.set(address, integer(value)?)?,
             ["fill", address, count, first, step] => {
                 let (first, step) = (integer(first)?, integer(step)?);
-                self.update(address, integer(count)?, |index, _| first.wrapping_add(index.wrapping_mul(step)))?;
+                self.update(address, integer(count)?, |index, _| {
+                    first.wrapping_add(index.wrapping_mul(step))
+                })?;
             }
             ["ramp", address, count, millis] => {
                 self.start_ramp(address, integer(count)?, integer(millis)?, u32::MAX)?
@@ -112,9 +121,12 @@ impl Simulator {
             ["freeze"] => self.0.lock().generation += 1,
             ["restart"] => self.0.lock().restart(),
             ["baud", rate] => {
-                self.0.lock().baud = Some(integer(rate).filter(|&rate| rate >= 50).map(|rate| (rate, rate))?)
+                self.0.lock().baud =
+                    Some(integer(rate).filter(|&rate| rate >= 50).map(|rate| (rate, rate))?)
             }
-            ["latency", millis] => self.0.lock().latency = Duration::from_millis(integer(millis)?.into()),
+            ["latency", millis] => {
+                self.0.lock().latency = Duration::from_millis(integer(millis)?.into())
+            }
             _ => return self.0.lock().plc.command(words),
         }
         Some("ok".into())

@@ -28,7 +28,8 @@ impl Faults {
     pub fn apply(&mut self, list: &str) -> Option<()> {
         for setting in list.split(',') {
             let (name, value) = setting.split_once('=').unwrap_or((setting, "1"));
-            let value: f64 = value.parse().ok().filter(|value| (0.0..=600_000.0).contains(value))?;
+            let value: f64 =
+                value.parse().ok().filter(|value| (0.0..=600_000.0).contains(value))?;
             match name {
                 "none" => *self = Self::default(),
                 "echo" => self.echo = value > 0.0,

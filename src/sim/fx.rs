@@ -61,8 +61,25 @@ impl Cpu {
             _ => return None,
         };
         let special = if generation == Fx3 { 512 } else { 256 };
-        let sizes = [io / 8, io / 8, m / 8, s / 8, t / 8, 32, special / 8, 2 * t, 2 * c, 224, 2 * d, 2 * special];
-        let mut cpu = Self { generation, devices: sizes.map(|size| vec![0; size]).into(), program: vec![0xFF; 0x8000] };
+        let sizes = [
+            io / 8,
+            io / 8,
+            m / 8,
+            s / 8,
+            t / 8,
+            32,
+            special / 8,
+            2 * t,
+            2 * c,
+            224,
+            2 * d,
+            2 * special,
+        ];
+        let mut cpu = Self {
+            generation,
+            devices: sizes.map(|size| vec![0; size]).into(),
+            program: vec![0xFF; 0x8000],
+        };
         for (offset, word) in [2, 202].into_iter().zip(identity) {
             cpu.devices[11][offset..offset + 2].copy_from_slice(&u16::to_le_bytes(word));
         }
@@ -84,23 +101,31 @@ impl Cpu {
                     (true, Generation::Fx2n) => (fx2n?, bytes.len()),
                     (true, Generation::Fx3) => (fx3?, bytes.len()),
                 };
-                address.checked_sub(base).filter(|offset| offset + len <= size).map(|offset| (index, offset))
+                address
+                    .checked_sub(base)
+                    .filter(|offset| offset + len <= size)
+                    .map(|offset| (index, offset))
             },
         )
     }
 
     fn transfer(&mut self, space: &str, is_write: bool, text: &str) -> Option<Response> {
-        let (address, len, data) = (number(text.get(..4)?, 16)?, number(text.get(4..6)?, 16)?, unhex(&text[6..])?);
-        let longest = if self.generation == Generation::Fx3 && !space.is_empty() { 254 } else { 64 };
-        (1..=longest).contains(&len).then_some(()).filter(|()| data.len() == if is_write { len } else { 0 })?;
+        let (address, len, data) =
+            (number(text.get(..4)?, 16)?, number(text.get(4..6)?, 16)?, unhex(&text[6..])?);
+        let longest =
+            if self.generation == Generation::Fx3 && !space.is_empty() { 254 } else { 64 };
+        (1..=longest)
+            .contains(&len)
+            .then_some(())
+            .filter(|()| data.len() == if is_write { len } else { 0 })?;
         let bytes = match (space, self.generation) {
             ("", Generation::ClassicOnly) | ("1", Generation::Fx2n) if address >= PROGRAM_START => {
                 self.program.get_mut(address - PROGRAM_START..)?
             }
             ("1", Generation::Fx3) => self.program.get_mut(address % PROGRAM_START..)?,
-            ("" | "0", _) => {
-                self.find(space == "0", address, len).map(|(device, offset)| &mut self.devices[device][offset..])?
-            }
+            ("" | "0", _) => self
+                .find(space == "0", address, len)
+                .map(|(device, offset)| &mut self.devices[device][offset..])?,
             _ => return None,
         };
         let bytes = bytes.get_mut(..len)?;
@@ -114,8 +139,9 @@ impl Cpu {
     fn force(&mut self, extended: bool, state: bool, text: &str) -> Option<Response> {
         let bit = usize::from(u16::from_le_bytes(unhex(text)?.try_into().ok()?));
         let space_start = if extended && self.generation == Generation::Fx3 { 0x8000 } else { 0 };
-        let (device, offset) =
-            self.find(extended, space_start + bit / 8, 1).filter(|&(device, _)| device < FIRST_WORD_DEVICE)?;
+        let (device, offset) = self
+            .find(extended, space_start + bit / 8, 1)
+            .filter(|&(device, _)| device < FIRST_WORD_DEVICE)?;
         let byte = &mut self.devices[device][offset];
         *byte = if state { *byte | 1 << (bit % 8) } else { *byte & !(1 << (bit % 8)) };
         match (device, 8 * offset + bit % 8, state) {
@@ -127,17 +153,21 @@ impl Cpu {
     }
 
     fn execute(&mut self, request: &[u8]) -> Option<Response> {
-        let text =
-            std::str::from_utf8(request.get(1..request.len().checked_sub(3)?)?).ok().filter(|text| text.is_ascii())?;
+        let text = std::str::from_utf8(request.get(1..request.len().checked_sub(3)?)?)
+            .ok()
+            .filter(|text| text.is_ascii())?;
         (frame(text) == request).then_some(())?;
         match text.as_bytes() {
             [command @ (b'0' | b'1'), ..] => self.transfer("", *command == b'1', &text[1..]),
             [command @ (b'7' | b'8'), ..] => self.force(false, *command == b'7', &text[1..]),
-            [b'E', command @ (b'0' | b'1'), _, ..] => self.transfer(&text[2..3], *command == b'1', &text[3..]),
+            [b'E', command @ (b'0' | b'1'), _, ..] => {
+                self.transfer(&text[2..3], *command == b'1', &text[3..])
+            }
             [b'E', command @ (b'7' | b'8'), ..] => self.force(true, *command == b'7', &text[2..]),
             b"B" => Some(Response::with([ACK])),
             [b'A', rate @ (b'0'..=b'3' | b'5')] if self.generation != Generation::ClassicOnly => {
-                let new_baud = Some([9600, 19_200, 38_400, 57_600, 0, 115_200][usize::from(rate - b'0')]);
+                let new_baud =
+                    Some([9600, 19_200, 38_400, 57_600, 0, 115_200][usize::from(rate - b'0')]);
                 Some(Response { new_baud, ..Response::with([ACK]) })
             }
             _ => None,
@@ -164,7 +194,8 @@ impl Plc for Cpu {
     }
 
     fn cell(&mut self, address: &str) -> Option<Cell<'_>> {
-        let (letters, index, None) = split_address(address, if address.starts_with(['X', 'Y']) { 8 } else { 10 })?
+        let (letters, index, None) =
+            split_address(address, if address.starts_with(['X', 'Y']) { 8 } else { 10 })?
         else {
             return None;
         };
@@ -180,12 +211,21 @@ impl Plc for Cpu {
             "C32" => (4 * index, 4, None),
             _ => (2 * index, 2, None),
         };
-        Some(Cell { bytes: self.devices[device].get_mut(offset..)?, width, low_byte_first: true, mask })
+        Some(Cell {
+            bytes: self.devices[device].get_mut(offset..)?,
+            width,
+            low_byte_first: true,
+            mask,
+        })
     }
 
     fn command(&mut self, words: &[&str]) -> Option<String> {
         match *words {
-            ["mode"] => return Some(if self.devices[SPECIAL_RELAYS][0] & 1 == 1 { "run" } else { "stop" }.into()),
+            ["mode"] => {
+                return Some(
+                    if self.devices[SPECIAL_RELAYS][0] & 1 == 1 { "run" } else { "stop" }.into(),
+                );
+            }
             ["mode", mode @ ("run" | "stop")] => self.set_running(mode == "run"),
             _ => return None,
         }

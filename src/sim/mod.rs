@@ -92,7 +92,10 @@ impl Simulator {
         } else if let Some(cpu) = fx::Cpu::new(&model) {
             Box::new(cpu)
         } else {
-            Box::new(s7::Cpu::new(&model).ok_or_else(|| format!("there is no simulator for the model {model:?}"))?)
+            Box::new(
+                s7::Cpu::new(&model)
+                    .ok_or_else(|| format!("there is no simulator for the model {model:?}"))?,
+            )
         };
         Ok(Self(Arc::new(Mutex::new(Core {
             plc,
@@ -115,7 +118,10 @@ impl Simulator {
 
 impl Core {
     fn serial(&self) -> Option<SerialSettings> {
-        self.plc.serial().map(|usual| SerialSettings { baud: self.baud.map_or(usual.baud, |(now, _)| now), ..usual })
+        self.plc.serial().map(|usual| SerialSettings {
+            baud: self.baud.map_or(usual.baud, |(now, _)| now),
+            ..usual
+        })
     }
 
     fn restart(&mut self) {
@@ -135,7 +141,10 @@ fn number(text: &str, radix: u32) -> Option<usize> {
 }
 
 fn unhex(text: &str) -> Option<Vec<u8>> {
-    (0..text.len()).step_by(2).map(|at| number(text.get(at..at + 2)?, 16).map(|byte| byte as u8)).collect()
+    (0..text.len())
+        .step_by(2)
+        .map(|at| number(text.get(at..at + 2)?, 16).map(|byte| byte as u8))
+        .collect()
 }
 
 /// Splits `DM100.05` into letters, number and bit.

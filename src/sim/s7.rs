@@ -42,7 +42,13 @@ fn packet(cotp_and_payload: &[u8]) -> Vec<u8> {
 }
 
 /// `error` is absent in user data.
-fn reply(kind: u8, reference: usize, error: Option<u16>, parameters: &[u8], data: &[u8]) -> Vec<u8> {
+fn reply(
+    kind: u8,
+    reference: usize,
+    error: Option<u16>,
+    parameters: &[u8],
+    data: &[u8],
+) -> Vec<u8> {
     let error = error.map(u16::to_be_bytes);
     let lengths = [reference, parameters.len(), data.len()].map(two_bytes);
     packet(
@@ -89,7 +95,8 @@ impl Cpu {
                 (0x1D, 0, 512),
             ],
         };
-        let sizes = sizes.iter().filter(|(code, ..)| model != "s7-1200" || !matches!(code, 0x1C | 0x1D));
+        let sizes =
+            sizes.iter().filter(|(code, ..)| model != "s7-1200" || !matches!(code, 0x1C | 0x1D));
         Some(Self {
             order_number,
             slots,
@@ -110,32 +117,46 @@ impl Cpu {
             called = if *code == 0xC2 { value.get(1).copied() } else { called };
             parameters = after;
         }
-        peer.is_connected = called.is_some_and(|slot| self.slots.is_empty() || self.slots.contains(&slot));
-        peer.is_connected.then(|| packet(&[&[cotp[0], 0xD0, cotp[4], cotp[5], 0, 3, 0], &cotp[7..]].concat()))
+        peer.is_connected =
+            called.is_some_and(|slot| self.slots.is_empty() || self.slots.contains(&slot));
+        peer.is_connected
+            .then(|| packet(&[&[cotp[0], 0xD0, cotp[4], cotp[5], 0, 3, 0], &cotp[7..]].concat()))
     }
 
     /// None ends the connection.
     fn job(&mut self, pdu: &[u8], peer: &mut Peer, wrote: &mut bool) -> Option<Vec<u8>> {
         let (reference, parameters_len, data_len) = (word(pdu, 4)?, word(pdu, 6)?, word(pdu, 8)?);
-        let (parameters, data) =
-            pdu.get(10..)?.split_at_checked(parameters_len).filter(|(_, data)| data.len() == data_len)?;
+        let (parameters, data) = pdu
+            .get(10..)?
+            .split_at_checked(parameters_len)
+            .filter(|(_, data)| data.len() == data_len)?;
         let refuse = |error| Some(reply(2, reference, Some(error), &[], &[]));
         match (&pdu[..2], parameters) {
             ([0x32, 1], [0xF0, ..]) => {
                 let jobs = two_bytes(word(parameters, 2)?.min(self.jobs));
                 peer.pdu = word(parameters, 6)?.min(self.pdu);
-                Some(reply(3, reference, Some(0), &[[0xF0, 0], jobs, jobs, two_bytes(peer.pdu)].concat(), &[]))
+                Some(reply(
+                    3,
+                    reference,
+                    Some(0),
+                    &[[0xF0, 0], jobs, jobs, two_bytes(peer.pdu)].concat(),
+                    &[],
+                ))
             }
             _ if peer.pdu == 0 || peer.jobs_waiting >= self.jobs => None,
             _ if pdu.len() > peer.pdu => refuse(PDU_TOO_SMALL),
-            ([0x32, 7], _) if self.has_status_lists => Some(self.status_list(reference, word(data, 4)?)),
+            ([0x32, 7], _) if self.has_status_lists => {
+                Some(self.status_list(reference, word(data, 4)?))
+            }
             ([0x32, 1], [function @ (4 | 5), count, items @ ..])
                 if self.permits_put_get && items.len() == 12 * usize::from(*count) =>
             {
                 let items: Vec<&[u8]> = items.chunks(12).take(self.max_items).collect();
-                let Some(data) =
-                    (if *function == 4 { Some(self.read(&items)) } else { self.write(&items, data, wrote) })
-                else {
+                let Some(data) = (if *function == 4 {
+                    Some(self.read(&items))
+                } else {
+                    self.write(&items, data, wrote)
+                }) else {
                     return refuse(NOT_PERMITTED);
                 };
                 if 14 + data.len() > peer.pdu {
@@ -150,16 +171,20 @@ impl Cpu {
 
     /// The item's bytes, its data transport, and its bit.
     fn locate(&mut self, item: &[u8]) -> Result<(&mut [u8], u8, u8), u8> {
-        let &[0x12, 0x0A, 0x10, kind, count_high, count_low, db_high, db_low, code, a, b, c] = item else {
+        let &[0x12, 0x0A, 0x10, kind, count_high, count_low, db_high, db_low, code, a, b, c] = item
+        else {
             return Err(ITEM_BAD_TYPE);
         };
-        let (count, address) =
-            (usize::from(u16::from_be_bytes([count_high, count_low])), u32::from_be_bytes([0, a, b, c]) as usize);
+        let (count, address) = (
+            usize::from(u16::from_be_bytes([count_high, count_low])),
+            u32::from_be_bytes([0, a, b, c]) as usize,
+        );
         let (width, transport) = match kind {
             1 if count != 1 => return Err(ITEM_INCONSISTENT),
             0x1C | 0x1D if kind == code => (2, 9),
             1..=8 if !matches!(code, 0x1C | 0x1D) => {
-                [(1, 3), (1, 4), (1, 9), (2, 4), (2, 5), (4, 4), (4, 5), (4, 7)][usize::from(kind - 1)]
+                [(1, 3), (1, 4), (1, 9), (2, 4), (2, 5), (4, 4), (4, 5), (4, 7)]
+                    [usize::from(kind - 1)]
             }
             _ => return Err(ITEM_BAD_TYPE),
         };
@@ -168,8 +193,15 @@ impl Cpu {
             2.. if address % 8 != 0 => return Err(ITEM_OUT_OF_RANGE),
             _ => address / 8,
         };
-        let area = self.areas.get_mut(&(code, u16::from_be_bytes([db_high, db_low]))).ok_or(ITEM_MISSING)?;
-        Ok((area.get_mut(start..start + width * count).ok_or(ITEM_OUT_OF_RANGE)?, transport, (address % 8) as u8))
+        let area = self
+            .areas
+            .get_mut(&(code, u16::from_be_bytes([db_high, db_low])))
+            .ok_or(ITEM_MISSING)?;
+        Ok((
+            area.get_mut(start..start + width * count).ok_or(ITEM_OUT_OF_RANGE)?,
+            transport,
+            (address % 8) as u8,
+        ))
     }
 
     fn read(&mut self, items: &[&[u8]]) -> Vec<u8> {
@@ -192,7 +224,11 @@ impl Cpu {
     fn write(&mut self, items: &[&[u8]], mut data: &[u8], wrote: &mut bool) -> Option<Vec<u8>> {
         let mut values = Vec::new();
         for index in 0..items.len() {
-            let len = if matches!(data.get(1)?, 3..=5) { word(data, 2)?.div_ceil(8) } else { word(data, 2)? };
+            let len = if matches!(data.get(1)?, 3..=5) {
+                word(data, 2)?.div_ceil(8)
+            } else {
+                word(data, 2)?
+            };
             values.push(data.get(4..4 + len)?);
             data = data.get(4 + len + if index + 1 < items.len() { len % 2 } else { 0 }..)?;
         }
@@ -213,14 +249,26 @@ impl Cpu {
 
     fn status_list(&self, reference: usize, list: usize) -> Vec<u8> {
         let module = |index: u8, version: [u8; 4]| {
-            [&[0, index][..], format!("{:<20}", self.order_number).as_bytes(), &[0, 0], &version].concat()
+            [&[0, index][..], format!("{:<20}", self.order_number).as_bytes(), &[0, 0], &version]
+                .concat()
         };
         let records = match list {
             0x0011 => vec![module(1, [0; 4]), module(7, [b'V', 1, 0, 0])],
-            0x0424 => vec![[&[0x51, 0x44, 0xFF, if self.is_running { 8 } else { 4 }][..], &[0; 16]].concat()],
-            _ => return reply(7, reference, None, &[0, 1, 0x12, 8, 0x12, 0x84, 1, 1, 0, 0, 0xD4, 1], &[0x0A, 0, 0, 0]),
+            0x0424 => vec![
+                [&[0x51, 0x44, 0xFF, if self.is_running { 8 } else { 4 }][..], &[0; 16]].concat(),
+            ],
+            _ => {
+                return reply(
+                    7,
+                    reference,
+                    None,
+                    &[0, 1, 0x12, 8, 0x12, 0x84, 1, 1, 0, 0, 0xD4, 1],
+                    &[0x0A, 0, 0, 0],
+                );
+            }
         };
-        let head = [8 + records.concat().len(), list, 0, records[0].len(), records.len()].map(two_bytes);
+        let head =
+            [8 + records.concat().len(), list, 0, records[0].len(), records.len()].map(two_bytes);
         let data = [&[ITEM_OK, 9][..], head.as_flattened(), &records.concat()].concat();
         reply(7, reference, None, &[0, 1, 0x12, 8, 0x12, 0x84, 1, 1, 0, 0, 0, 0], &data)
     }
@@ -228,7 +276,8 @@ impl Cpu {
 
 impl Plc for Cpu {
     fn request_len(&self, input: &[u8]) -> Option<usize> {
-        let len = if input.starts_with(&[3, 0]) { word(input, 2)?.max(4) } else { input.len().max(2) };
+        let len =
+            if input.starts_with(&[3, 0]) { word(input, 2)?.max(4) } else { input.len().max(2) };
         (len <= input.len()).then_some(len)
     }
 
@@ -242,14 +291,19 @@ impl Plc for Cpu {
             }
             _ => None,
         };
-        Response { hang_up: reply.is_none(), changed_memory, ..Response::with(reply.unwrap_or_default()) }
+        Response {
+            hang_up: reply.is_none(),
+            changed_memory,
+            ..Response::with(reply.unwrap_or_default())
+        }
     }
 
     fn cell(&mut self, address: &str) -> Option<Cell<'_>> {
-        let (block, address) = match address.strip_prefix("DB").and_then(|rest| rest.split_once(".DB")) {
-            Some((block, rest)) => (number(block, 10)? as u16, format!("V{rest}")),
-            None => (u16::from(address.starts_with('V')), address.into()),
-        };
+        let (block, address) =
+            match address.strip_prefix("DB").and_then(|rest| rest.split_once(".DB")) {
+                Some((block, rest)) => (number(block, 10)? as u16, format!("V{rest}")),
+                None => (u16::from(address.starts_with('V')), address.into()),
+            };
         let (letters, offset, bit) = split_address(&address, 10)?;
         let codes = [
             ("V", 0x84),
@@ -263,7 +317,9 @@ impl Plc for Cpu {
             ("C", 0x1C),
             ("T", 0x1D),
         ];
-        let (size, code) = codes.into_iter().find_map(|(prefix, code)| Some((letters.strip_prefix(prefix)?, code)))?;
+        let (size, code) = codes
+            .into_iter()
+            .find_map(|(prefix, code)| Some((letters.strip_prefix(prefix)?, code)))?;
         let (offset, width) = match (size, bit) {
             ("", None) if matches!(code, 0x1C | 0x1D) => (2 * offset, 2),
             ("" | "X", Some(0..8)) | ("B", None) => (offset, 1),
@@ -284,9 +340,11 @@ impl Plc for Cpu {
             ["mode"] => return Some(if self.is_running { "run" } else { "stop" }.into()),
             ["mode", mode @ ("run" | "stop")] => self.is_running = mode == "run",
             ["db", block, "0"] => _ = self.areas.remove(&(0x84, block.parse().ok()?)),
-            ["db", block, size] => {
-                self.areas.entry((0x84, block.parse().ok()?)).or_default().resize(number(size, 10)?.min(1 << 21), 0)
-            }
+            ["db", block, size] => self
+                .areas
+                .entry((0x84, block.parse().ok()?))
+                .or_default()
+                .resize(number(size, 10)?.min(1 << 21), 0),
             ["put-get", state] => self.permits_put_get = switch(state)?,
             ["status-lists", state] => self.has_status_lists = switch(state)?,
             ["pdu", size] => self.pdu = number(size, 10)?,

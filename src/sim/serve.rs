@@ -36,14 +36,17 @@ struct Connection {
 impl Connection {
     fn send_at(&mut self, time: Instant, output: Output) {
         if self.outputs.len() < MAX_WAITING_OUTPUT {
-            self.outputs.insert(self.outputs.partition_point(|(other, _)| *other <= time), (time, output));
+            self.outputs
+                .insert(self.outputs.partition_point(|(other, _)| *other <= time), (time, output));
         }
     }
 
     fn handle(&mut self, core: &mut Core, mut request: Vec<u8>) {
         let (faults, now, is_serial) = (core.faults, Instant::now(), core.serial().is_some());
-        let character =
-            core.serial().filter(|_| core.baud.is_some()).map_or(Duration::ZERO, |serial| serial.character_time());
+        let character = core
+            .serial()
+            .filter(|_| core.baud.is_some())
+            .map_or(Duration::ZERO, |serial| serial.character_time());
         let mut random = core.random.fork();
         let mut happens = {
             let mut dice = random.fork();
@@ -66,7 +69,11 @@ impl Connection {
         if happens(faults.disconnect) {
             return self.send_at(now, Output::HangUp);
         }
-        if core.is_silent || self.generation != core.generation || now < self.deaf_until || happens(faults.drop / 2.0) {
+        if core.is_silent
+            || self.generation != core.generation
+            || now < self.deaf_until
+            || happens(faults.drop / 2.0)
+        {
             return;
         }
         if is_serial && happens(faults.damage / 2.0) {
@@ -110,7 +117,8 @@ impl Connection {
         for frame in frames {
             let step = if happens(faults.drip) { 1 } else { frame.len().max(1) };
             for piece in frame.chunks(step) {
-                start += (character * piece.len() as u32).max(Duration::from_micros(if step == 1 { 200 } else { 0 }));
+                start += (character * piece.len() as u32)
+                    .max(Duration::from_micros(if step == 1 { 200 } else { 0 }));
                 self.send_at(start, Output::Bytes(piece.to_vec()));
             }
         }
@@ -120,7 +128,8 @@ impl Connection {
             self.send_at(start, Output::HangUp);
         } else if let Some(copy) = copy {
             // The copy may come before the next request, or well after it.
-            start += character * copy.len() as u32 + Duration::from_millis(random.u64(0..3) * random.u64(0..20));
+            start += character * copy.len() as u32
+                + Duration::from_millis(random.u64(0..3) * random.u64(0..20));
             self.send_at(start, Output::Bytes(copy));
         }
         self.reply_end = start;
@@ -129,7 +138,11 @@ impl Connection {
 
 impl Simulator {
     /// Returns when either side hangs up. `peer_baud` is the rate that the other end has set, where that is known.
-    pub async fn serve(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin), peer_baud: impl Fn() -> Option<u32>) {
+    pub async fn serve(
+        &self,
+        stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        peer_baud: impl Fn() -> Option<u32>,
+    ) {
         let now = Instant::now();
         let mut connection = Connection {
             peer: Peer::default(),
@@ -142,7 +155,9 @@ impl Simulator {
         };
         let mut input = Vec::with_capacity(MAX_INPUT);
         loop {
-            while let Some((_, output)) = connection.outputs.pop_front_if(|(time, _)| *time <= Instant::now()) {
+            while let Some((_, output)) =
+                connection.outputs.pop_front_if(|(time, _)| *time <= Instant::now())
+            {
                 let Output::Bytes(bytes) = output else { return };
                 if stream.write_all(&bytes).await.is_err() {
                     return;
@@ -156,7 +171,9 @@ impl Simulator {
             }
             let core = &mut *self.0.lock();
             // At another baud rate, every character has a framing error.
-            if core.baud.zip(peer_baud()).is_some_and(|((own, _), other)| own != other) || input.len() >= MAX_INPUT {
+            if core.baud.zip(peer_baud()).is_some_and(|((own, _), other)| own != other)
+                || input.len() >= MAX_INPUT
+            {
                 input.clear();
             }
             while let Some(len) = core.plc.request_len(&input) {

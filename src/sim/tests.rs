@@ -50,7 +50,8 @@ fn host_link_answers_as_published() {
 #[test]
 fn a_hundred_words_come_as_30_31_31_and_8_and_a_new_command_is_only_a_prompt() {
     let plc = simulator("cpm2a", &[], "");
-    let lengths = ["@00RD0000010057*\r", "\r", "@00MS5E*\r", "\r"].map(|request| ask(&plc, request).len());
+    let lengths =
+        ["@00RD0000010057*\r", "\r", "@00MS5E*\r", "\r"].map(|request| ask(&plc, request).len());
     assert_eq!(lengths, [7 + 120 + 3, 124 + 3, 124 + 3, 32 + 4]);
 }
 
@@ -79,13 +80,23 @@ fn fx_answers_as_published() {
 
 #[test]
 fn s7_answers_as_captured_and_holds_clients_to_the_pdu() {
-    let plc = simulator("s7-300", &[], "set MD0 0xA0100001;set MD4 0x103;set MD8 3;db 4 1;set DB4.DBX0.0 1");
+    let plc = simulator(
+        "s7-300",
+        &[],
+        "set MD0 0xA0100001;set MD4 0x103;set MD8 3;db 4 1;set DB4.DBX0.0 1",
+    );
     let mut peer = Peer::default();
     let mut ask = |request: &str| plc.0.lock().plc.respond(&hex(request), &mut peer).reply;
     assert_eq!(ask(COTP_CONNECT.0)[..11], hex(COTP_CONNECT.1)[..11]);
-    for (request, reply) in
-        [SETUP_S7_300, WRITE_BYTES, READ_BYTES, READ_BIT, WRITE_BIT, WRITE_4_BITS_FILL, WRITE_5_PARTLY_REFUSED]
-    {
+    for (request, reply) in [
+        SETUP_S7_300,
+        WRITE_BYTES,
+        READ_BYTES,
+        READ_BIT,
+        WRITE_BIT,
+        WRITE_4_BITS_FILL,
+        WRITE_5_PARTLY_REFUSED,
+    ] {
         assert_eq!(ask(request), hex(reply), "{request}");
     }
     let too_long = "0300001F02F08032010000000A000E00000401120A100200DF000083000000";

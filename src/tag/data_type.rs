@@ -71,7 +71,9 @@ impl ValueKind {
     pub fn integers(self) -> Option<RangeInclusive<i128>> {
         let bits = 8 * self.width();
         match self {
-            Self::I8 | Self::I16 | Self::I32 | Self::I64 => Some(-(1 << (bits - 1))..=(1 << (bits - 1)) - 1),
+            Self::I8 | Self::I16 | Self::I32 | Self::I64 => {
+                Some(-(1 << (bits - 1))..=(1 << (bits - 1)) - 1)
+            }
             Self::U8 | Self::U16 | Self::U32 | Self::U64 => Some(0..=(1 << bits) - 1),
             _ => None,
         }
@@ -133,9 +135,8 @@ impl Scalar {
             U64 => ValueKind::U64,
             F32 => ValueKind::F32,
             F64 => ValueKind::F64,
-            String(_) | WString(_) | Char | WChar | TimeOfDay | LTimeOfDay | Date | DateAndTime | Dtl | Ldt => {
-                ValueKind::Text
-            }
+            String(_) | WString(_) | Char | WChar | TimeOfDay | LTimeOfDay | Date | DateAndTime
+            | Dtl | Ldt => ValueKind::Text,
         }
     }
 
@@ -151,7 +152,18 @@ impl Scalar {
         use Scalar::*;
         matches!(
             self,
-            WString(_) | Char | WChar | S5Time | Time | LTime | TimeOfDay | LTimeOfDay | Date | DateAndTime | Dtl | Ldt
+            WString(_)
+                | Char
+                | WChar
+                | S5Time
+                | Time
+                | LTime
+                | TimeOfDay
+                | LTimeOfDay
+                | Date
+                | DateAndTime
+                | Dtl
+                | Ldt
         )
     }
 }
@@ -212,7 +224,9 @@ impl fmt::Display for Scalar {
         match self {
             Self::String(len) => write!(f, "string[{len}]"),
             Self::WString(len) => write!(f, "wstring[{len}]"),
-            _ => f.write_str(NAMES.iter().find(|(scalar, _)| scalar == self).map_or("?", |(_, names)| names[0])),
+            _ => f.write_str(
+                NAMES.iter().find(|(scalar, _)| scalar == self).map_or("?", |(_, names)| names[0]),
+            ),
         }
     }
 }

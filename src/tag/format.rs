@@ -75,7 +75,13 @@ pub enum Payload {
 
 impl Format {
     pub fn new(data_type: DataType, memory: Memory, first_bit: u8) -> Self {
-        Self { data_type, memory, order: memory.usual_order(), encoding: encoding_rs::UTF_8, first_bit }
+        Self {
+            data_type,
+            memory,
+            order: memory.usual_order(),
+            encoding: encoding_rs::UTF_8,
+            first_bit,
+        }
     }
 
     /// Bytes of memory that hold the value: whole words, where the PLC has words.
@@ -103,7 +109,11 @@ impl Format {
 
     pub fn decode(&self, bytes: &[u8]) -> Result<Value, String> {
         if bytes.len() != self.size() as usize {
-            return Err(format!("{} bytes were read where {} were expected", bytes.len(), self.size()));
+            return Err(format!(
+                "{} bytes were read where {} were expected",
+                bytes.len(),
+                self.size()
+            ));
         }
         let scalar = self.data_type.scalar;
         if scalar.is_string() {
@@ -123,14 +133,20 @@ impl Format {
         };
         match self.data_type.count {
             None => element(0),
-            Some(count) => (0..count.into()).map(element).collect::<Result<_, _>>().map(Value::Array),
+            Some(count) => {
+                (0..count.into()).map(element).collect::<Result<_, _>>().map(Value::Array)
+            }
         }
     }
 
     pub fn encode(&self, value: &Value) -> Result<Payload, ValueError> {
         let elements = match (value, self.data_type.count) {
-            (Value::Array(elements), Some(count)) if elements.len() == usize::from(count) => &elements[..],
-            (_, Some(count)) => return Err(ValueError::Type(format!("the tag takes a list of {count} values"))),
+            (Value::Array(elements), Some(count)) if elements.len() == usize::from(count) => {
+                &elements[..]
+            }
+            (_, Some(count)) => {
+                return Err(ValueError::Type(format!("the tag takes a list of {count} values")));
+            }
             (scalar, None) => std::slice::from_ref(scalar),
         };
         let scalar = self.data_type.scalar;
@@ -161,11 +177,15 @@ impl Format {
     /// Fits a payload into what memory holds now, and returns the bytes to write.
     pub fn merge(&self, payload: &Payload, current: &[u8]) -> Result<Vec<u8>, ValueError> {
         if current.len() != self.bytes_to_read_first() as usize {
-            return Err(ValueError::Type("the PLC's memory could not be read before the write".into()));
+            return Err(ValueError::Type(
+                "the PLC's memory could not be read before the write".into(),
+            ));
         }
         let mut merged = current.to_vec();
         match payload {
-            Payload::Bytes(bytes) if self.data_type.scalar.is_string() => return text::keep_capacity(bytes, current),
+            Payload::Bytes(bytes) if self.data_type.scalar.is_string() => {
+                return text::keep_capacity(bytes, current);
+            }
             Payload::Bytes(bytes) => {
                 for index in 0..self.data_type.elements() as usize {
                     merged[self.element_offset(index)] = bytes[self.element_offset(index)];
@@ -216,18 +236,24 @@ impl Format {
         let unsigned = bytes.iter().fold(0u64, |sum, &byte| sum << 8 | u64::from(byte));
         let spare_bits = 64u32.saturating_sub(8 * bytes.len() as u32);
         let value = match self.data_type.scalar {
-            I8 | I16 | I32 | I64 | Time | LTime => Value::Int((unsigned << spare_bits) as i64 >> spare_bits),
+            I8 | I16 | I32 | I64 | Time | LTime => {
+                Value::Int((unsigned << spare_bits) as i64 >> spare_bits)
+            }
             U8 | U16 | U32 | U64 => Value::unsigned(unsigned),
             F32 => Value::F32(f32::from_bits(unsigned as u32)),
             F64 => Value::F64(f64::from_bits(unsigned)),
             Bcd16 | Bcd32 => Value::unsigned(from_bcd(unsigned)?),
-            S5Time => Value::unsigned(from_bcd(unsigned & 0xFFF)? * 10u64.pow(1 + (unsigned as u32 >> 12 & 3))),
+            S5Time => Value::unsigned(
+                from_bcd(unsigned & 0xFFF)? * 10u64.pow(1 + (unsigned as u32 >> 12 & 3)),
+            ),
             Char => text::from_code_page(self.encoding, bytes)?,
             WChar => text::from_utf16(bytes)?,
             scalar => Value::text(calendar::decode(scalar, bytes, unsigned)?),
         };
         match value.as_f64() {
-            Some(number) if !number.is_finite() => Err(format!("the PLC holds {number}, which is not a number")),
+            Some(number) if !number.is_finite() => {
+                Err(format!("the PLC holds {number}, which is not a number"))
+            }
             _ => Ok(value),
         }
     }
@@ -259,7 +285,9 @@ pub(super) fn swap_pairs(bytes: &mut [u8]) {
 
 pub(super) fn from_bcd(digits: u64) -> Result<u64, String> {
     let shown = format!("{digits:04X}");
-    shown.parse().map_err(|_| format!("the PLC holds {shown} hex, which is not BCD; check the tag's type"))
+    shown
+        .parse()
+        .map_err(|_| format!("the PLC holds {shown} hex, which is not BCD; check the tag's type"))
 }
 
 pub(super) fn to_bcd(number: u64) -> u64 {
@@ -272,7 +300,9 @@ fn to_s5time(millis: u64) -> Result<u64, ValueError> {
         .find(|(_, step)| millis.is_multiple_of(*step) && millis / step <= 999)
         .map(|(base, step)| base << 12 | to_bcd(millis / step))
         .ok_or_else(|| {
-            ValueError::Range(format!("S5TIME cannot hold {millis} ms: it has three digits, in steps of 10 ms or more"))
+            ValueError::Range(format!(
+                "S5TIME cannot hold {millis} ms: it has three digits, in steps of 10 ms or more"
+            ))
         })
 }
 
@@ -287,11 +317,17 @@ fn as_text(value: &Value) -> Result<&str, ValueError> {
     }
 }
 
-fn as_integer(value: &Value, range: RangeInclusive<i128>, scalar: Scalar) -> Result<i128, ValueError> {
+fn as_integer(
+    value: &Value,
+    range: RangeInclusive<i128>,
+    scalar: Scalar,
+) -> Result<i128, ValueError> {
     let number = value.as_integer().ok_or_else(|| wrong_type(value, "a whole number"))?;
     if !range.contains(&number) {
         let (min, max) = range.into_inner();
-        return Err(ValueError::Range(format!("{number} does not fit {scalar}, which holds {min} to {max}")));
+        return Err(ValueError::Range(format!(
+            "{number} does not fit {scalar}, which holds {min} to {max}"
+        )));
     }
     Ok(number)
 }

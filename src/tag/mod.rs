@@ -107,7 +107,11 @@ impl Scaling {
     fn apply(self, raw: f64) -> f64 {
         // Dividing by ten gives 23.4 where multiplying by 0.1 gives 23.400000000000002.
         let divisor = (1.0 / self.scale).round();
-        let scaled = if divisor != 0.0 && 1.0 / divisor == self.scale { raw / divisor } else { raw * self.scale };
+        let scaled = if divisor != 0.0 && 1.0 / divisor == self.scale {
+            raw / divisor
+        } else {
+            raw * self.scale
+        };
         scaled + self.offset
     }
 
@@ -154,8 +158,9 @@ impl Tag {
         if !matches!(self.format.data_type.scalar, Scalar::F32 | Scalar::F64) {
             raw = raw.round();
             // Rounding must not carry the value past a limit.
-            self.check_limits(scaling.apply(raw), scaling.scale.abs() * 1e-6)
-                .map_err(|error| ValueError::Range(format!("the PLC can only hold {number} rounded, and {error}")))?;
+            self.check_limits(scaling.apply(raw), scaling.scale.abs() * 1e-6).map_err(|error| {
+                ValueError::Range(format!("the PLC can only hold {number} rounded, and {error}"))
+            })?;
         }
         Ok(Value::F64(raw))
     }
@@ -177,7 +182,11 @@ impl Tag {
         match (reported, new, self.details.deadband) {
             (Ok(reported), Ok(new), Some(deadband)) => {
                 reported.differs_by_more_than(new, deadband)
-                    || self.details.alarm.as_ref().is_some_and(|rule| rule.tells_apart(reported, new))
+                    || self
+                        .details
+                        .alarm
+                        .as_ref()
+                        .is_some_and(|rule| rule.tells_apart(reported, new))
             }
             _ => reported != new,
         }

@@ -30,7 +30,8 @@ impl Span {
 
     /// Cuts the span into pieces of at most `max_len` bytes, never inside an element of up to 8 bytes.
     pub fn pieces(self, max_len: u32) -> impl Iterator<Item = Span> {
-        let step = if self.len <= max_len || max_len < 8 { max_len.max(1) } else { max_len / 8 * 8 };
+        let step =
+            if self.len <= max_len || max_len < 8 { max_len.max(1) } else { max_len / 8 * 8 };
         (self.offset..self.end()).step_by(step as usize).map(move |offset| Span {
             area: self.area,
             offset,

@@ -48,7 +48,8 @@ impl Bad {
     }
 
     pub fn waiting() -> Arc<Self> {
-        static WAITING: LazyLock<Arc<Bad>> = LazyLock::new(|| Bad::new(Cause::Waiting, "not read yet"));
+        static WAITING: LazyLock<Arc<Bad>> =
+            LazyLock::new(|| Bad::new(Cause::Waiting, "not read yet"));
         WAITING.clone()
     }
 }

@@ -9,7 +9,8 @@ fn format(data_type: &str, memory: Memory) -> Format {
 
 fn tag(data_type: &str, details: Details) -> Tag {
     let format = format(data_type, Memory::BigWords);
-    let span = Span { area: Area { kind: 0, number: 0, stretch: 0 }, offset: 0, len: format.size() };
+    let span =
+        Span { area: Area { kind: 0, number: 0, stretch: 0 }, offset: 0, len: format.size() };
     Tag {
         name: "t".into(),
         address: "DM0".into(),
@@ -62,7 +63,9 @@ fn documented_values_decode_and_encode() {
 #[test]
 fn byte_orders_mean_the_same_words_on_every_family() {
     use ByteOrder::*;
-    for (order, words) in [(Abcd, "11223344"), (Cdab, "33441122"), (Badc, "22114433"), (Dcba, "44332211")] {
+    for (order, words) in
+        [(Abcd, "11223344"), (Cdab, "33441122"), (Badc, "22114433"), (Dcba, "44332211")]
+    {
         for memory in [Memory::BigWords, Memory::LittleWords, Memory::Bytes] {
             let mut bytes = hex(words);
             if memory == Memory::LittleWords {
@@ -86,20 +89,35 @@ fn bytes_that_are_no_value_are_bad() {
         ("string[2]", "08034142"),
         ("string[2]", "0202FF41"),
     ] {
-        assert!(format(data_type, Memory::Bytes).decode(&hex(bytes)).is_err(), "{data_type} {bytes}");
+        assert!(
+            format(data_type, Memory::Bytes).decode(&hex(bytes)).is_err(),
+            "{data_type} {bytes}"
+        );
     }
 }
 
 #[test]
 fn wrong_writes_are_refused() {
     let plain = |data_type| tag(data_type, Details::default());
-    for (data_type, value) in [("i16", "1.5"), ("i16", "\"5\""), ("i16", "true"), ("bool", "1"), ("i16[2]", "[1]")] {
-        assert!(matches!(plain(data_type).encode(&json(value)), Err(ValueError::Type(_))), "{data_type} {value}");
-    }
     for (data_type, value) in
-        [("i16", "32768"), ("u16", "-1"), ("bcd16", "10000"), ("f32", "1e39"), ("string[2]", "\"abc\"")]
+        [("i16", "1.5"), ("i16", "\"5\""), ("i16", "true"), ("bool", "1"), ("i16[2]", "[1]")]
     {
-        assert!(matches!(plain(data_type).encode(&json(value)), Err(ValueError::Range(_))), "{data_type} {value}");
+        assert!(
+            matches!(plain(data_type).encode(&json(value)), Err(ValueError::Type(_))),
+            "{data_type} {value}"
+        );
+    }
+    for (data_type, value) in [
+        ("i16", "32768"),
+        ("u16", "-1"),
+        ("bcd16", "10000"),
+        ("f32", "1e39"),
+        ("string[2]", "\"abc\""),
+    ] {
+        assert!(
+            matches!(plain(data_type).encode(&json(value)), Err(ValueError::Range(_))),
+            "{data_type} {value}"
+        );
     }
     assert!(plain("f32").encode(&Value::F64(f64::NAN)).is_err());
     assert!(plain("i32").encode(&Value::F64(f64::INFINITY)).is_err());

@@ -26,7 +26,9 @@ fn read_header(header: &[u8]) -> (Option<usize>, usize) {
     match *header {
         [length] => (None, length.into()),
         [capacity, length] => (Some(capacity.into()), length.into()),
-        [a, b, c, d] => (Some(u16::from_be_bytes([a, b]).into()), u16::from_be_bytes([c, d]).into()),
+        [a, b, c, d] => {
+            (Some(u16::from_be_bytes([a, b]).into()), u16::from_be_bytes([c, d]).into())
+        }
         _ => (None, 0),
     }
 }
@@ -43,9 +45,9 @@ pub fn decode(format: &Format, bytes: &[u8]) -> Result<Value, String> {
         return from_code_page(format.encoding, &body[..end]);
     }
     match read_header(header) {
-        (Some(capacity), length) if length > capacity => {
-            Err(format!("no string starts here: its length, {length}, is above its capacity, {capacity}"))
-        }
+        (Some(capacity), length) if length > capacity => Err(format!(
+            "no string starts here: its length, {length}, is above its capacity, {capacity}"
+        )),
         (_, length) if length > declared => {
             Err(format!("the string has {length} characters, but the tag's type holds {declared}"))
         }
@@ -71,7 +73,10 @@ fn to_memory(format: &Format, text: &str) -> Result<(Vec<u8>, usize), ValueError
     } else {
         let (bytes, _, unmappable) = format.encoding.encode(text);
         if unmappable {
-            return Err(ValueError::Range(format!("the text has characters that {} lacks", format.encoding.name())));
+            return Err(ValueError::Range(format!(
+                "the text has characters that {} lacks",
+                format.encoding.name()
+            )));
         }
         (bytes.to_vec(), bytes.len())
     };
@@ -81,7 +86,9 @@ fn to_memory(format: &Format, text: &str) -> Result<(Vec<u8>, usize), ValueError
 
 fn check_length(length: usize, capacity: usize, holder: &str) -> Result<(), ValueError> {
     if length > capacity {
-        return Err(ValueError::Range(format!("the text takes {length} characters; {holder} holds {capacity}")));
+        return Err(ValueError::Range(format!(
+            "the text takes {length} characters; {holder} holds {capacity}"
+        )));
     }
     Ok(())
 }
@@ -90,7 +97,9 @@ pub fn encode(format: &Format, text: &str) -> Result<Vec<u8>, ValueError> {
     let (mut body, length) = to_memory(format, text)?;
     let declared = declared_len(format);
     let header = match header_len(format) {
-        0 if text.contains('\0') => return Err(ValueError::Range("a NUL character would end the text early".into())),
+        0 if text.contains('\0') => {
+            return Err(ValueError::Range("a NUL character would end the text early".into()));
+        }
         0 => {
             body.resize(format.size() as usize, 0);
             if format.order.swaps_bytes() {

@@ -67,7 +67,9 @@ impl Value {
     /// Converts a scalar, or each element of an array.
     pub fn try_map<E>(&self, convert: &impl Fn(&Value) -> Result<Value, E>) -> Result<Value, E> {
         match self {
-            Self::Array(elements) => elements.iter().map(convert).collect::<Result<_, _>>().map(Self::Array),
+            Self::Array(elements) => {
+                elements.iter().map(convert).collect::<Result<_, _>>().map(Self::Array)
+            }
             scalar => convert(scalar),
         }
     }
@@ -75,15 +77,18 @@ impl Value {
     /// The same value as `kind` holds it, if it can. History keeps values from before a tag was retyped.
     pub fn fitted_to(&self, kind: ValueKind) -> Option<Value> {
         let fit = |value: &Value| match (kind, value) {
-            (ValueKind::Bool, Self::Bool(_)) | (ValueKind::Text, Self::Text(_)) => Some(value.clone()),
+            (ValueKind::Bool, Self::Bool(_)) | (ValueKind::Text, Self::Text(_)) => {
+                Some(value.clone())
+            }
             (ValueKind::F64, _) => value.as_f64().map(Self::F64),
             (ValueKind::F32, _) => value
                 .as_f64()
                 .filter(|&number| f64::from(number as f32) == number)
                 .map(|number| Self::F32(number as f32)),
             _ => {
-                let number =
-                    value.as_integer().filter(|number| kind.integers().is_some_and(|range| range.contains(number)))?;
+                let number = value
+                    .as_integer()
+                    .filter(|number| kind.integers().is_some_and(|range| range.contains(number)))?;
                 Some(i64::try_from(number).map_or(Self::Huge(number as u64), Self::Int))
             }
         };
@@ -106,15 +111,23 @@ impl Value {
             match json {
                 Json::Bool(state) => Some(Self::Bool(*state)),
                 Json::String(text) => Some(Self::text(text)),
-                Json::Number(n) => {
-                    n.as_i64().map(Self::Int).or(n.as_u64().map(Self::Huge)).or(n.as_f64().map(Self::F64))
-                }
+                Json::Number(n) => n
+                    .as_i64()
+                    .map(Self::Int)
+                    .or(n.as_u64().map(Self::Huge))
+                    .or(n.as_f64().map(Self::F64)),
                 _ => None,
             }
-            .ok_or_else(|| ValueError::Type("a value is a number, true, false, a text or a list of these".into()))
+            .ok_or_else(|| {
+                ValueError::Type(
+                    "a value is a number, true, false, a text or a list of these".into(),
+                )
+            })
         };
         match json {
-            Json::Array(elements) => elements.iter().map(scalar).collect::<Result<_, _>>().map(Self::Array),
+            Json::Array(elements) => {
+                elements.iter().map(scalar).collect::<Result<_, _>>().map(Self::Array)
+            }
             _ => scalar(json),
         }
     }

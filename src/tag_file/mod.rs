@@ -51,8 +51,13 @@ pub const NUMBER_COLUMNS: &[&str] = &[
     "alarm.hysteresis",
 ];
 /// Other headings that people give the columns, without spaces and underscores.
-const SYNONYMS: &[(&str, &str)] =
-    &[("tag", "name"), ("tagname", "name"), ("datatype", "type"), ("units", "unit"), ("comment", "description")];
+const SYNONYMS: &[(&str, &str)] = &[
+    ("tag", "name"),
+    ("tagname", "name"),
+    ("datatype", "type"),
+    ("units", "unit"),
+    ("comment", "description"),
+];
 
 /// Columns that are passed over. Any other could be a misspelt key, such as that of the scale.
 const OWN_NOTES: &[&str] = &["note", "notes", "remark", "remarks"];
@@ -124,9 +129,9 @@ impl Rows {
 
 pub fn read(path: &Path, hints: &Hints) -> Rows {
     match crate::text_file::read(path).and_then(|bytes| Table::parse(&bytes, hints)) {
-        Ok(table) if import::is_vendor_export(&table) => {
-            Rows::unreadable("this is another program's export; convert it with `plcgate import`".into())
-        }
+        Ok(table) if import::is_vendor_export(&table) => Rows::unreadable(
+            "this is another program's export; convert it with `plcgate import`".into(),
+        ),
         Ok(table) => own_rows(table, hints),
         Err(problem) => Rows::unreadable(problem),
     }
@@ -141,18 +146,25 @@ fn own_rows(table: Table, hints: &Hints) -> Rows {
         let column = COLUMNS.iter().find(|column| table::plain(column) == key).or(synonym).copied();
         if column.is_none() && !heading.is_empty() && !OWN_NOTES.contains(&key.as_str()) {
             let advice = crate::config::suggest(heading, COLUMNS);
-            let problem = format!("unknown column {heading:?}; {advice} (head a column of your own with \"notes\")");
+            let problem = format!(
+                "unknown column {heading:?}; {advice} (head a column of your own with \"notes\")"
+            );
             result.problems.push((Some(table.header_line), problem));
         } else if column.is_some() && columns.contains(&column) {
-            result.problems.push((Some(table.header_line), format!("the column {heading:?} is there twice")));
+            result
+                .problems
+                .push((Some(table.header_line), format!("the column {heading:?} is there twice")));
         }
         columns.push(column);
     }
     for (line, cells) in table.rows {
         let is_headless = |index: usize| table.header.get(index).is_none_or(String::is_empty);
-        if let Some((_, stray)) = cells.iter().enumerate().find(|(index, cell)| !cell.is_empty() && is_headless(*index))
+        if let Some((_, stray)) =
+            cells.iter().enumerate().find(|(index, cell)| !cell.is_empty() && is_headless(*index))
         {
-            let problem = format!("{stray:?} stands under no heading; a text with a comma or semicolon needs quotes");
+            let problem = format!(
+                "{stray:?} stands under no heading; a text with a comma or semicolon needs quotes"
+            );
             result.problems.push((Some(line), problem));
             continue;
         }
@@ -168,7 +180,9 @@ pub fn check_for_lost_zeros(address: &str, data_type: Option<DataType>) -> Resul
     let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
     let meanings = match address.split_once('.') {
         Some((word, "1")) if is_digits(word) => format!("bit {word}.01, or bit {word}.10"),
-        None if is_digits(address) && data_type.is_none() => format!("word {address}, or bit {address}.00"),
+        None if is_digits(address) && data_type.is_none() => {
+            format!("word {address}, or bit {address}.00")
+        }
         _ => return Ok(()),
     };
     Err(format!(
@@ -178,13 +192,17 @@ pub fn check_for_lost_zeros(address: &str, data_type: Option<DataType>) -> Resul
 
 /// A tag file with the columns that the rows use.
 pub fn to_csv(rows: &[Row]) -> String {
-    let is_used = |column: &str| COLUMNS[..3].contains(&column) || rows.iter().any(|row| row.get(column).is_some());
+    let is_used = |column: &str| {
+        COLUMNS[..3].contains(&column) || rows.iter().any(|row| row.get(column).is_some())
+    };
     let columns: Vec<&str> = COLUMNS.iter().copied().filter(|column| is_used(column)).collect();
     let mut writer = csv::Writer::from_writer(Vec::new());
     let _ = writer.write_record(&columns);
     for row in rows {
         let _ = writer.write_record(
-            columns.iter().map(|column| crate::text_file::defuse_cell(row.get(column).unwrap_or_default())),
+            columns
+                .iter()
+                .map(|column| crate::text_file::defuse_cell(row.get(column).unwrap_or_default())),
         );
     }
     String::from_utf8(writer.into_inner().unwrap_or_default()).unwrap_or_default()

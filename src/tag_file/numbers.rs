@@ -9,8 +9,9 @@ const TIME_COLUMNS: &[&str] = &["scan", "alarm.delay"];
 fn is_grouped(text: &str, separator: char) -> bool {
     let mut groups = text.trim_start_matches(['-', '+']).split(separator);
     let is_digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
-    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0') && is_digits(first))
-        && groups.all(|group| group.len() == 3 && is_digits(group))
+    groups.next().is_some_and(|first| {
+        (1..=3).contains(&first.len()) && !first.starts_with('0') && is_digits(first)
+    }) && groups.all(|group| group.len() == 3 && is_digits(group))
 }
 
 /// The decimal mark, if the number itself shows it.
@@ -25,9 +26,11 @@ fn evident_mark(text: &str) -> Option<char> {
 
 fn with_decimal_point(text: &str, mark: char) -> Option<String> {
     let separator = if mark == '.' { ',' } else { '.' };
-    let (whole, fraction) =
-        text.split_once(mark).map_or((text, String::new()), |(whole, rest)| (whole, format!(".{rest}")));
-    (!whole.contains(separator) || is_grouped(whole, separator)).then(|| whole.replace(separator, "") + &fraction)
+    let (whole, fraction) = text
+        .split_once(mark)
+        .map_or((text, String::new()), |(whole, rest)| (whole, format!(".{rest}")));
+    (!whole.contains(separator) || is_grouped(whole, separator))
+        .then(|| whole.replace(separator, "") + &fraction)
 }
 
 /// Rewrites the numbers with a decimal point. A row with a number that could be read in two ways is refused.
@@ -35,7 +38,9 @@ pub fn normalise(rows: &mut Rows, columns: &[&str], usual_mark: Option<char>, hi
     let mut marks = Vec::new();
     for (column, text) in rows.rows.iter_mut().flat_map(|row| &mut row.cells) {
         if columns.contains(column) {
-            *text = text.replace(|c: char| c.is_whitespace() || matches!(c, '\'' | '’'), "").replace('−', "-");
+            *text = text
+                .replace(|c: char| c.is_whitespace() || matches!(c, '\'' | '’'), "")
+                .replace('−', "-");
             marks.extend(evident_mark(text).filter(|mark| !marks.contains(mark)));
         } else if TIME_COLUMNS.contains(column)
             && evident_mark(text.trim_end_matches(|c: char| !c.is_ascii_digit())) == Some(',')

@@ -32,18 +32,26 @@ fn files_as_people_save_them_give_the_same_tags() {
 
 #[test]
 fn a_code_page_is_never_guessed() {
-    for (encoding, name) in
-        [(encoding_rs::GBK, "温度"), (encoding_rs::SHIFT_JIS, "温度"), (encoding_rs::WINDOWS_1252, "°C")]
-    {
+    for (encoding, name) in [
+        (encoding_rs::GBK, "温度"),
+        (encoding_rs::SHIFT_JIS, "温度"),
+        (encoding_rs::WINDOWS_1252, "°C"),
+    ] {
         let text = format!("name,address,type\n{name},DM1,\n");
         let bytes = encoding.encode(&text).0;
         let problem = imported(&bytes, Hints::for_config()).unwrap_err();
         assert!(
-            problem.starts_with("line 2") && problem.contains(name) && problem.contains("tags_encoding"),
+            problem.starts_with("line 2")
+                && problem.contains(name)
+                && problem.contains("tags_encoding"),
             "{problem}"
         );
         assert_eq!(
-            to_csv(&imported(&bytes, Hints { encoding: Some(encoding), ..Hints::for_config() }).unwrap().rows),
+            to_csv(
+                &imported(&bytes, Hints { encoding: Some(encoding), ..Hints::for_config() })
+                    .unwrap()
+                    .rows
+            ),
             text
         );
     }
@@ -66,17 +74,27 @@ fn what_could_be_misread_is_refused_with_its_line() {
         ("name,address,adress\n", 1, "did you mean \"address\""),
     ] {
         let (_, skipped) = as_csv(text);
-        assert!(skipped[0].starts_with(&format!("line {line}:")) && skipped[0].contains(cause), "{skipped:?}");
+        assert!(
+            skipped[0].starts_with(&format!("line {line}:")) && skipped[0].contains(cause),
+            "{skipped:?}"
+        );
     }
     assert!(as_csv("name;address;max;min\na;DM1;1.000;0,5\n").0.ends_with("a,DM1,,0.5,1000\n"));
-    assert!(imported(b"name,address,unit\na,DM1,\"x\nb,DM2,y\n", Hints::for_config()).unwrap_err().contains("quote"));
+    assert!(
+        imported(b"name,address,unit\na,DM1,\"x\nb,DM2,y\n", Hints::for_config())
+            .unwrap_err()
+            .contains("quote")
+    );
 }
 
 #[test]
 fn a_formula_is_written_as_text_and_read_back_as_it_was() {
     let (csv, _) = as_csv("name,address,description,min\na,DM1,=1+1,-5\n");
     assert_eq!(csv, "name,address,type,min,description\na,DM1,,-5,'=1+1\n");
-    assert_eq!(imported(csv.as_bytes(), Hints::for_config()).unwrap().rows[0].get("description"), Some("=1+1"));
+    assert_eq!(
+        imported(csv.as_bytes(), Hints::for_config()).unwrap().rows[0].get("description"),
+        Some("=1+1")
+    );
 }
 
 #[test]
@@ -95,7 +113,10 @@ fn kepware() {
          Tank.Level,DB1.DBW16,u16,100ms,ro,0.05,-50,-50,150,%,The level\n\
          Motor_1,\"DB1,X0.0\",bool,1000ms,rw,,,,,,\nInputs,IB0,u8[64],100ms,ro,,,,,,\n"
     );
-    assert_eq!(skipped, ["line 5: Flow: square root scaling cannot be expressed as scale and offset"]);
+    assert_eq!(
+        skipped,
+        ["line 5: Flow: square root scaling cannot be expressed as scale and offset"]
+    );
 }
 
 #[test]
@@ -109,7 +130,11 @@ fn a_db_source_gets_the_offsets_of_a_db_without_optimised_access() {
     let found: Vec<_> = result
         .rows
         .iter()
-        .map(|row| ["name", "address", "type"].map(|key| row.get(key).unwrap().replace("DB4.DB", "")).join(" "))
+        .map(|row| {
+            ["name", "address", "type"]
+                .map(|key| row.get(key).unwrap().replace("DB4.DB", ""))
+                .join(" ")
+        })
         .collect();
     assert_eq!(
         found.join("|"),

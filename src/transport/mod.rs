@@ -36,20 +36,28 @@ impl Endpoint {
             let (host, port) = split_host_port(address.trim_end_matches('/'), default_port)?;
             return Ok(Self::Tcp(join_host_port(&host, port)));
         }
-        let names_a_host =
-            text.parse::<std::net::IpAddr>().is_ok() || text.contains(':') && !text.starts_with(['/', '.']);
+        let names_a_host = text.parse::<std::net::IpAddr>().is_ok()
+            || text.contains(':') && !text.starts_with(['/', '.']);
         if text.is_empty() || names_a_host || text.contains(char::is_control) {
-            return Err(format!("{text:?} is no port; write /dev/ttyUSB0, COM3, tcp://host:port or dial-in:ID"));
+            return Err(format!(
+                "{text:?} is no port; write /dev/ttyUSB0, COM3, tcp://host:port or dial-in:ID"
+            ));
         }
         Ok(Self::Serial(text.into()))
     }
 
     /// The error is worded for the person who has to mend it.
-    pub async fn open(&self, settings: Option<SerialSettings>, timeout: Duration) -> Result<Port, String> {
+    pub async fn open(
+        &self,
+        settings: Option<SerialSettings>,
+        timeout: Duration,
+    ) -> Result<Port, String> {
         match self {
             Self::Serial(path) => open_serial(path, settings.unwrap_or_default()),
             #[cfg(test)]
-            Self::Tcp(address) if address.starts_with("simulated") => crate::testing::open_simulated(address),
+            Self::Tcp(address) if address.starts_with("simulated") => {
+                crate::testing::open_simulated(address)
+            }
             Self::Tcp(address) => connect(address, timeout).await.map(Port::to_plc),
             Self::DialIn(id) => Err(format!("the module {id} has not dialled in")),
         }
@@ -75,7 +83,10 @@ pub fn split_host_port(text: &str, default_port: Option<u16>) -> Result<(String,
     let bare = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
     let is_host = match bare {
         Some(v6) => v6.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_')),
+        None => {
+            !host.is_empty()
+                && host.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_'))
+        }
     };
     match port {
         Some(port) if is_host => Ok((bare.unwrap_or(host).to_ascii_lowercase(), port)),
@@ -104,8 +115,9 @@ pub async fn connect(address: &str, timeout: Duration) -> Result<TcpStream, Stri
 
 /// Small frames leave at once, and a peer that has vanished is noticed.
 pub fn tune(stream: &TcpStream) {
-    let keepalive =
-        socket2::TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(5));
+    let keepalive = socket2::TcpKeepalive::new()
+        .with_time(Duration::from_secs(30))
+        .with_interval(Duration::from_secs(5));
     let _ = stream.set_nodelay(true);
     let _ = socket2::SockRef::from(stream).set_tcp_keepalive(&keepalive);
 }
@@ -135,7 +147,9 @@ pub fn open_serial(path: &str, settings: SerialSettings) -> Result<Port, String>
     builder.open_native_async().map(|port| Port::Serial(Box::new(port))).map_err(|error| {
         use tokio_serial::ErrorKind;
         let problem = match error.kind() {
-            ErrorKind::Io(io::ErrorKind::NotFound) => "there is no such port; check that the adapter is plugged in",
+            ErrorKind::Io(io::ErrorKind::NotFound) => {
+                "there is no such port; check that the adapter is plugged in"
+            }
             ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
                 "permission denied; add the user to the port's group, usually dialout"
             }
@@ -165,7 +179,8 @@ impl Port {
     /// Returns false where the settings are not ours to change, as on a serial server.
     pub fn apply(&mut self, settings: SerialSettings) -> Result<bool, String> {
         let Self::Serial(port) = self else { return Ok(false) };
-        port.set_baud_rate(settings.baud).map_err(|error| format!("the port refuses {settings}: {error}"))?;
+        port.set_baud_rate(settings.baud)
+            .map_err(|error| format!("the port refuses {settings}: {error}"))?;
         // A pseudo-terminal has no framing to set, which is no fault.
         let _ = port.set_data_bits(settings.port_data_bits());
         let _ = port.set_parity(settings.port_parity());
@@ -198,13 +213,21 @@ macro_rules! on_stream {
 }
 
 impl AsyncRead for Port {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         on_stream!(self, stream => Pin::new(stream).poll_read(context, buffer))
     }
 }
 
 impl AsyncWrite for Port {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         on_stream!(self, stream => Pin::new(stream).poll_write(context, bytes))
     }
 

@@ -30,8 +30,14 @@ impl Pty {
         pty::grantpt(&master)?;
         pty::unlockpt(&master)?;
         rustix::fs::fcntl_setfl(&master, OFlags::NONBLOCK)?;
-        let target = PathBuf::from(std::ffi::OsStr::from_bytes(pty::ptsname(&master, Vec::new())?.as_bytes()));
-        let slave = rustix::fs::open(&target, OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC, Mode::empty())?;
+        let target = PathBuf::from(std::ffi::OsStr::from_bytes(
+            pty::ptsname(&master, Vec::new())?.as_bytes(),
+        ));
+        let slave = rustix::fs::open(
+            &target,
+            OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
 
         let mut modes = termios::tcgetattr(&slave)?;
         modes.make_raw();
@@ -43,7 +49,10 @@ impl Pty {
             std::fs::remove_file(link)?;
         }
         std::os::unix::fs::symlink(&target, link)?;
-        #[allow(deprecated, reason = "it is unsound only for a type that does not own its descriptor, and `File` does")]
+        #[allow(
+            deprecated,
+            reason = "it is unsound only for a type that does not own its descriptor, and `File` does"
+        )]
         let master = AsyncFd::new(master.into())?;
         Ok(Self { master, slave: slave.into(), link: link.into(), target })
     }
@@ -60,7 +69,10 @@ impl Observer {
     /// Baud rate and stop bits; the kernel does not keep data bits or parity for a pseudo-terminal.
     pub fn baud_and_stop_bits(&self) -> Option<(u32, u8)> {
         let modes = termios::tcgetattr(&self.0).ok()?;
-        Some((modes.output_speed(), if modes.control_modes.contains(ControlModes::CSTOPB) { 2 } else { 1 }))
+        Some((
+            modes.output_speed(),
+            if modes.control_modes.contains(ControlModes::CSTOPB) { 2 } else { 1 },
+        ))
     }
 }
 
@@ -73,10 +85,16 @@ impl Drop for Pty {
 }
 
 impl AsyncRead for Pty {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         loop {
             let mut guard = ready!(self.master.poll_read_ready(context))?;
-            if let Ok(result) = guard.try_io(|master| master.get_ref().read(buffer.initialize_unfilled())) {
+            if let Ok(result) =
+                guard.try_io(|master| master.get_ref().read(buffer.initialize_unfilled()))
+            {
                 // A program that was killed leaves its claim to the port behind, which would lock out the next.
                 let _ = termios::ioctl_tiocnxcl(&self.slave);
                 return Poll::Ready(result.map(|count| buffer.advance(count)));
@@ -86,7 +104,11 @@ impl AsyncRead for Pty {
 }
 
 impl AsyncWrite for Pty {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         loop {
             let mut guard = ready!(self.master.poll_write_ready(context))?;
             if let Ok(result) = guard.try_io(|master| master.get_ref().write(bytes)) {

@@ -28,7 +28,9 @@ impl Default for SerialSettings {
 
 impl SerialSettings {
     pub fn is_valid(self) -> bool {
-        (50..=4_000_000).contains(&self.baud) && (5..=8).contains(&self.data_bits) && (1..=2).contains(&self.stop_bits)
+        (50..=4_000_000).contains(&self.baud)
+            && (5..=8).contains(&self.data_bits)
+            && (1..=2).contains(&self.stop_bits)
     }
 
     pub fn character_time(self) -> Duration {
@@ -60,7 +62,8 @@ impl FromStr for SerialSettings {
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let (baud, framing) = text.trim().split_once([',', ' ', '-', '/'])?;
-            let framing: Vec<u8> = framing.to_ascii_uppercase().bytes().filter(|c| !b", -/".contains(c)).collect();
+            let framing: Vec<u8> =
+                framing.to_ascii_uppercase().bytes().filter(|c| !b", -/".contains(c)).collect();
             let (parity, data_bits, stop_bits) = match framing[..] {
                 [parity @ b'A'..=b'Z', data, stop] | [data, parity, stop] => (parity, data, stop),
                 _ => return None,
@@ -71,10 +74,14 @@ impl FromStr for SerialSettings {
                 b'O' => Parity::Odd,
                 _ => return None,
             };
-            let (data_bits, stop_bits) = (data_bits.checked_sub(b'0')?, stop_bits.checked_sub(b'0')?);
-            Some(Self { baud: baud.parse().ok()?, data_bits, parity, stop_bits }).filter(|settings| settings.is_valid())
+            let (data_bits, stop_bits) =
+                (data_bits.checked_sub(b'0')?, stop_bits.checked_sub(b'0')?);
+            Some(Self { baud: baud.parse().ok()?, data_bits, parity, stop_bits })
+                .filter(|settings| settings.is_valid())
         };
-        parse().ok_or_else(|| format!("{text:?} is no serial setting; write it like \"9600,E,7,2\" or \"9600 7E2\""))
+        parse().ok_or_else(|| {
+            format!("{text:?} is no serial setting; write it like \"9600,E,7,2\" or \"9600 7E2\"")
+        })
     }
 }
 

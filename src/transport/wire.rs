@@ -106,7 +106,9 @@ impl Wire {
 
     fn lost(&self, error: Option<std::io::Error>) -> LinkError {
         LinkError(match (&self.port, error) {
-            (Port::Serial(_), _) => "the port has gone; check that the adapter is plugged in".into(),
+            (Port::Serial(_), _) => {
+                "the port has gone; check that the adapter is plugged in".into()
+            }
             (_, Some(error)) => format!("the connection broke: {}", error.kind()),
             (_, None) => "the other side closed the connection".into(),
         })

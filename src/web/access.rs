@@ -43,11 +43,15 @@ pub struct Caller {
 
 impl Caller {
     pub fn require(&self, role: Role) -> Result<(), ApiError> {
-        let status = if self.name == ANONYMOUS { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+        let status =
+            if self.name == ANONYMOUS { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
         if self.role >= role {
             Ok(())
         } else {
-            Err(ApiError(status, format!("this needs the role {}", format!("{role:?}").to_lowercase())))
+            Err(ApiError(
+                status,
+                format!("this needs the role {}", format!("{role:?}").to_lowercase()),
+            ))
         }
     }
 }
@@ -57,7 +61,11 @@ pub struct Engineer(pub String);
 impl From<LoginError> for ApiError {
     fn from(error: LoginError) -> Self {
         Self(
-            if error == LoginError::TooMany { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::UNAUTHORIZED },
+            if error == LoginError::TooMany {
+                StatusCode::TOO_MANY_REQUESTS
+            } else {
+                StatusCode::UNAUTHORIZED
+            },
             error.to_string(),
         )
     }
@@ -74,7 +82,9 @@ fn cookie_name(app: &App) -> String {
 
 fn cookie<'a>(headers: &'a HeaderMap, app: &App) -> Option<&'a str> {
     let name = cookie_name(app);
-    text(headers, "cookie")?.split(';').find_map(|pair| pair.trim().strip_prefix(&name)?.strip_prefix('='))
+    text(headers, "cookie")?
+        .split(';')
+        .find_map(|pair| pair.trim().strip_prefix(&name)?.strip_prefix('='))
 }
 
 pub fn refuse_cross_site(request: &Request) -> Result<(), ApiError> {
@@ -97,11 +107,15 @@ pub fn refuse_cross_site(request: &Request) -> Result<(), ApiError> {
 
 /// A hostile site can point its own name at our address, and would then count as the same site.
 fn is_own_host(headers: &HeaderMap, app: &App) -> bool {
-    let is_from_browser = headers.contains_key(header::ORIGIN) || headers.contains_key("sec-fetch-site");
-    let host = text(headers, "host").and_then(|host| crate::transport::split_host_port(host, Some(80)).ok());
+    let is_from_browser =
+        headers.contains_key(header::ORIGIN) || headers.contains_key("sec-fetch-site");
+    let host = text(headers, "host")
+        .and_then(|host| crate::transport::split_host_port(host, Some(80)).ok());
     !is_from_browser
         || host.is_some_and(|(host, _)| {
-            host == "localhost" || host.parse::<IpAddr>().is_ok() || app.settings.hosts.contains(&host)
+            host == "localhost"
+                || host.parse::<IpAddr>().is_ok()
+                || app.settings.hosts.contains(&host)
         })
 }
 
@@ -118,18 +132,27 @@ impl FromRequestParts<Arc<App>> for Caller {
                 .decode(encoded.trim())
                 .ok()
                 .and_then(|bytes| String::from_utf8(bytes).ok());
-            let (name, password) = decoded.as_deref().and_then(|pair| pair.split_once(':')).ok_or(LoginError::Wrong)?;
+            let (name, password) = decoded
+                .as_deref()
+                .and_then(|pair| pair.split_once(':'))
+                .ok_or(LoginError::Wrong)?;
             let from = parts.extensions.get::<SocketAddr>().map(SocketAddr::ip);
-            return Ok(Self { name: name.into(), role: users.log_in(name, password, from).await?.role });
+            return Ok(Self {
+                name: name.into(),
+                role: users.log_in(name, password, from).await?.role,
+            });
         }
         let logged_in = cookie(headers, app)
             .filter(|_| parts.method.is_safe() || headers.contains_key(CONSOLE_HEADER))
             .and_then(|token| {
                 let mut logins = app.logins.0.lock();
-                let login = logins.get_mut(token).filter(|login| login.last_used.elapsed() < LOGIN_IDLE_TIME)?;
+                let login = logins
+                    .get_mut(token)
+                    .filter(|login| login.last_used.elapsed() < LOGIN_IDLE_TIME)?;
                 login.last_used = Instant::now();
-                let account =
-                    users.account(&login.user).filter(|account| account.password_hash == login.password_hash)?;
+                let account = users
+                    .account(&login.user)
+                    .filter(|account| account.password_hash == login.password_hash)?;
                 Some(Self { name: login.user.clone(), role: account.role })
             });
         let anonymous = app.settings.anonymous.map(|role| Self {
@@ -150,9 +173,14 @@ impl FromRequestParts<Arc<App>> for Engineer {
 }
 
 fn set_cookie(app: &App, token: &str) -> [(header::HeaderName, String); 1] {
-    let (secure, expiry) =
-        (if app.settings.tls { "; Secure" } else { "" }, if token.is_empty() { "; Max-Age=0" } else { "" });
-    [(header::SET_COOKIE, format!("{}={token}; Path=/; HttpOnly; SameSite=Strict{secure}{expiry}", cookie_name(app)))]
+    let (secure, expiry) = (
+        if app.settings.tls { "; Secure" } else { "" },
+        if token.is_empty() { "; Max-Age=0" } else { "" },
+    );
+    [(
+        header::SET_COOKIE,
+        format!("{}={token}; Path=/; HttpOnly; SameSite=Strict{secure}{expiry}", cookie_name(app)),
+    )]
 }
 
 pub async fn log_in(
@@ -165,8 +193,8 @@ pub async fn log_in(
         user: String,
         password: String,
     }
-    let Credentials { user, password } =
-        serde_json::from_slice(&body).map_err(|_| ApiError::bad_request("send {\"user\":…,\"password\":…}"))?;
+    let Credentials { user, password } = serde_json::from_slice(&body)
+        .map_err(|_| ApiError::bad_request("send {\"user\":…,\"password\":…}"))?;
     let account = app.shared.users.log_in(&user, &password, Some(peer.ip())).await?;
     let (token, mut logins) = (crate::auth::random_token(), app.logins.0.lock());
     if let Some(oldest) = logins
@@ -179,7 +207,11 @@ pub async fn log_in(
     }
     logins.insert(
         token.clone(),
-        Login { user: user.clone(), password_hash: account.password_hash, last_used: Instant::now() },
+        Login {
+            user: user.clone(),
+            password_hash: account.password_hash,
+            last_used: Instant::now(),
+        },
     );
     Ok((set_cookie(&app, &token), Json(json!({ "user": user, "role": account.role }))))
 }

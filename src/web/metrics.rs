@@ -30,8 +30,10 @@ impl Collector for Family {
         let mut family = encoder.encode_descriptor(&self.name, &self.help, None, kind)?;
         for (label, value) in &self.values {
             // The client library leaves escaping to its caller.
-            let labels: Vec<_> =
-                label.iter().map(|(name, text)| (*name, text.replace('\\', "\\\\").replace('"', "\\\""))).collect();
+            let labels: Vec<_> = label
+                .iter()
+                .map(|(name, text)| (*name, text.replace('\\', "\\\\").replace('"', "\\\"")))
+                .collect();
             let encoder = family.encode_family(&labels)?;
             if self.is_counter {
                 ConstCounter::new(*value as u64).encode(encoder)
@@ -56,35 +58,62 @@ fn families(shared: &Shared, has_mqtt: bool) -> Vec<Family> {
     let catalog = shared.plant.catalog();
     let devices: Vec<_> = catalog.values().map(|device| (device, device.status())).collect();
     let lines = plant::lines(&catalog);
-    let family =
-        |name: &str, help: &str, values| Family { name: name.into(), help: help.into(), is_counter: false, values };
+    let family = |name: &str, help: &str, values| Family {
+        name: name.into(),
+        help: help.into(),
+        is_counter: false,
+        values,
+    };
     let single = |value: Option<f64>| value.map(|value| (None, value)).into_iter().collect();
     let per_device = |value: &dyn Fn(&plant::Device, &plant::Status) -> f64| {
         devices
             .iter()
-            .map(|(device, status)| (Some(("device", device.name().to_string())), value(device, status)))
+            .map(|(device, status)| {
+                (Some(("device", device.name().to_string())), value(device, status))
+            })
             .collect()
     };
     let per_line = |value: fn(&plant::LineStatus) -> f64| {
-        lines.iter().map(|(name, status)| (Some(("line", name.to_string())), value(status))).collect()
+        lines
+            .iter()
+            .map(|(name, status)| (Some(("line", name.to_string())), value(status)))
+            .collect()
     };
     let usage = shared.plant.history.usage();
 
     let mut families = vec![
-        family("start_time_seconds", "When the gateway started", single(Some(shared.started.0 as f64 / 1000.0))),
+        family(
+            "start_time_seconds",
+            "When the gateway started",
+            single(Some(shared.started.0 as f64 / 1000.0)),
+        ),
         family(
             "device_online",
             "1 while the device is polled",
             per_device(&|_, status| (status.state == plant::State::Online).into()),
         ),
-        family("device_tags", "Tags of the device", per_device(&|device, _| device.config.tags.len() as f64)),
-        family("device_bad_tags", "Readable tags of bad quality", per_device(&|device, _| device.bad_tags() as f64)),
+        family(
+            "device_tags",
+            "Tags of the device",
+            per_device(&|device, _| device.config.tags.len() as f64),
+        ),
+        family(
+            "device_bad_tags",
+            "Readable tags of bad quality",
+            per_device(&|device, _| device.bad_tags() as f64),
+        ),
         family(
             "device_demoted_blocks",
             "Blocks that are tried only now and then",
-            per_device(&|_, status| status.blocks.iter().filter(|block| block.demoted.is_some()).count() as f64),
+            per_device(&|_, status| {
+                status.blocks.iter().filter(|block| block.demoted.is_some()).count() as f64
+            }),
         ),
-        family("line_load_ratio", "The part of the time in which the line is busy", per_line(|status| status.load)),
+        family(
+            "line_load_ratio",
+            "The part of the time in which the line is busy",
+            per_line(|status| status.load),
+        ),
         family(
             "line_slowdown_ratio",
             "How many times longer than configured the scans take",
@@ -113,14 +142,22 @@ fn families(shared: &Shared, has_mqtt: bool) -> Vec<Family> {
         ),
         Family {
             is_counter: true,
-            ..family("lost_samples", "Samples lost since the start", single(Some(usage.lost_samples as f64)))
+            ..family(
+                "lost_samples",
+                "Samples lost since the start",
+                single(Some(usage.lost_samples as f64)),
+            )
         },
     ];
     for (index, (name, _)) in Counters::default().named().into_iter().enumerate() {
         let values = per_device(&|_, status| status.counters.named()[index].1 as f64);
         families.push(Family {
             is_counter: true,
-            ..family(&format!("device_{name}"), &format!("The device's count of {}", name.replace('_', " ")), values)
+            ..family(
+                &format!("device_{name}"),
+                &format!("The device's count of {}", name.replace('_', " ")),
+                values,
+            )
         });
     }
     families

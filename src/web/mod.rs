@@ -44,7 +44,8 @@ const PATIENCE: Duration = Duration::from_secs(15);
 const REQUEST_TIME: Duration = Duration::from_secs(90);
 /// After this, a connection is closed once its request is answered; a stalled one is cut a minute later.
 const CONNECTION_LIFE: Duration = Duration::from_secs(600);
-const CONTENT_POLICY: &str = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'";
+const CONTENT_POLICY: &str =
+    "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'";
 
 pub struct ReloadRequest {
     /// Who asks, and for what.
@@ -108,12 +109,20 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn bind(config: &HttpConfig, name: &str, certs_dir: &Path, shared: Shared) -> anyhow::Result<Self> {
+    pub async fn bind(
+        config: &HttpConfig,
+        name: &str,
+        certs_dir: &Path,
+        shared: Shared,
+    ) -> anyhow::Result<Self> {
         let files = config
             .tls
-            .then(|| config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok))
+            .then(|| {
+                config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok)
+            })
             .transpose()?;
-        let acceptor = files.map(|files| tls::acceptor(&files)).transpose()?.map(|(acceptor, _)| acceptor);
+        let acceptor =
+            files.map(|files| tls::acceptor(&files)).transpose()?.map(|(acceptor, _)| acceptor);
         let listener = TcpListener::bind(config.listen)
             .await
             .with_context(|| format!("HTTP cannot listen on {}", config.listen))?;
@@ -147,9 +156,12 @@ impl Server {
     /// Requests under way outlive this, since one of them may be the reload that replaces this server.
     pub async fn run(self, stop: CancellationToken) {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Some((stream, peer)) = stop.run_until_cancelled(transport::accept(&self.listener)).await {
+        while let Some((stream, peer)) =
+            stop.run_until_cancelled(transport::accept(&self.listener)).await
+        {
             let Ok(place) = places.clone().try_acquire_owned() else { continue };
-            let (router, acceptor, stop) = (self.router.clone(), self.acceptor.clone(), stop.clone());
+            let (router, acceptor, stop) =
+                (self.router.clone(), self.acceptor.clone(), stop.clone());
             tokio::spawn(async move {
                 match acceptor {
                     None => serve(stream, peer, router, stop).await,
@@ -213,7 +225,9 @@ async fn health(State(app): AppState) -> Json<serde_json::Value> {
 }
 
 async fn console(uri: Uri) -> Result<Response, ApiError> {
-    let name = Some(uri.path().trim_start_matches('/')).filter(|name| !name.is_empty()).unwrap_or("index.html");
+    let name = Some(uri.path().trim_start_matches('/'))
+        .filter(|name| !name.is_empty())
+        .unwrap_or("index.html");
     let content_type = match name.rsplit('.').next() {
         Some("html") => "text/html; charset=utf-8",
         Some("js") => "text/javascript; charset=utf-8",

@@ -10,9 +10,9 @@ use tokio::net::{TcpListener, TcpStream};
 /// Returns where to reach it. It has no stop, and ends with the process.
 pub async fn start(address: SocketAddr) -> anyhow::Result<SocketAddr> {
     // The broker only logs that it cannot listen, so the port is tried first.
-    let trial = TcpListener::bind(address)
-        .await
-        .with_context(|| format!("the broker cannot listen on {address} (choose another port with --mqtt)"))?;
+    let trial = TcpListener::bind(address).await.with_context(|| {
+        format!("the broker cannot listen on {address} (choose another port with --mqtt)")
+    })?;
     let listen = trial.local_addr()?;
     drop(trial);
 
@@ -24,7 +24,13 @@ pub async fn start(address: SocketAddr) -> anyhow::Result<SocketAddr> {
         external_auth: None,
         dynamic_filters: true,
     };
-    let server = ServerSettings { name: "demo".into(), listen, tls: None, next_connection_delay_ms: 1, connections };
+    let server = ServerSettings {
+        name: "demo".into(),
+        listen,
+        tls: None,
+        next_connection_delay_ms: 1,
+        connections,
+    };
     let router = RouterConfig {
         max_connections: 100,
         max_outgoing_packet_count: 200,
@@ -33,7 +39,9 @@ pub async fn start(address: SocketAddr) -> anyhow::Result<SocketAddr> {
         ..RouterConfig::default()
     };
     let config = Config { router, v4: Some([("demo".into(), server)].into()), ..Config::default() };
-    std::thread::Builder::new().name("broker".into()).spawn(move || _ = Broker::new(config).start())?;
+    std::thread::Builder::new()
+        .name("broker".into())
+        .spawn(move || _ = Broker::new(config).start())?;
 
     let reachable = super::reachable(listen);
     for _ in 0..500 {

@@ -58,7 +58,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let path = folder.path().join("plcgate.toml");
     std::fs::write(&path, text)?;
     let gateway = Gateway::start(Config::load(&path)?, Duty::Everything).await;
-    let gateway = gateway.map_err(|error| anyhow!("{error:#}; choose other ports with --opcua and --http"))?;
+    let gateway = gateway
+        .map_err(|error| anyhow!("{error:#}; choose other ports with --opcua and --http"))?;
     let addresses = gateway.addresses();
     let [http, opcua, relay] = [addresses.http, addresses.opcua, addresses.relay]
         .map(|address| address.map(|address| reachable(address).to_string()).unwrap_or_default());
@@ -90,5 +91,9 @@ Ctrl-C stops it. Its config is {}; nothing is kept.
 }
 
 fn reachable(address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
+    if address.ip().is_unspecified() {
+        (Ipv4Addr::LOCALHOST, address.port()).into()
+    } else {
+        address
+    }
 }

@@ -45,7 +45,8 @@ fn oven_program(plc: Plc) -> impl FnMut() {
     move || {
         let target: f32 = format!("{:X}", plc.get("DM10")).parse().unwrap_or(0.0);
         let was_heating = plc.get("IR10.00") == 1;
-        let is_heating = plc.get("HR0.00") == 1 && temperature < target + if was_heating { 1.5 } else { -1.5 };
+        let is_heating =
+            plc.get("HR0.00") == 1 && temperature < target + if was_heating { 1.5 } else { -1.5 };
         let is_cooling = temperature > target + 3.0;
         let loss = (temperature - ROOM_TEMPERATURE) * if is_cooling { 0.1 } else { 0.02 };
         temperature += SECONDS * (if is_heating { 5.0 } else { 0.0 } - loss);
@@ -89,7 +90,9 @@ fn reactor_program(plc: Plc) -> impl FnMut() {
         level = (level + SECONDS * (3.0 * inlet - draw)).clamp(0.0, 100.0);
         temperature += SECONDS
             * 0.05
-            * (if plc.get("DB1.DBX16.0") == 1 { 72.0 } else { ROOM_TEMPERATURE } - 10.0 * inlet - temperature);
+            * (if plc.get("DB1.DBX16.0") == 1 { 72.0 } else { ROOM_TEMPERATURE }
+                - 10.0 * inlet
+                - temperature);
         let rounded = |number: f32| ((number * 10.0).round() / 10.0).to_bits();
         plc.set("DB1.DBD0", rounded(level));
         plc.set("DB1.DBD8", rounded(temperature));

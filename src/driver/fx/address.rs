@@ -6,7 +6,11 @@ use crate::driver::{Located, parse_number, split_prefix};
 use crate::tag::{Area, DataType, Format, Memory, Place, Scalar, Span, WriteMethod};
 
 impl Cpu {
-    pub(in crate::driver) fn locate(&self, address: &str, declared: Option<DataType>) -> Result<Located, String> {
+    pub(in crate::driver) fn locate(
+        &self,
+        address: &str,
+        declared: Option<DataType>,
+    ) -> Result<Located, String> {
         let wants_bool = declared.is_some_and(|data_type| data_type.scalar == Scalar::Bool);
         let (kind, number, bit) = parse(address, wants_bool)?;
         let (letter, first_number, device_bits) = kind.layout();
@@ -23,13 +27,18 @@ impl Cpu {
                 return Err("only a number can be made of bit devices, and it must start at a multiple of 8".into());
             }
             16 if is_bool != bit.is_some() => {
-                return Err(format!("{data_type} does not fit this address; a bit of a word is written like D100.5"));
+                return Err(format!(
+                    "{data_type} does not fit this address; a bit of a word is written like D100.5"
+                ));
             }
-            32 if data_type.scalar.width() != 4 => return Err("this is a 32-bit counter; use i32".into()),
+            32 if data_type.scalar.width() != 4 => {
+                return Err("this is a 32-bit counter; use i32".into());
+            }
             _ => {}
         }
 
-        let (memory, unit_bits) = if device_bits == 1 { (Memory::PackedBits, 8) } else { (Memory::LittleWords, 16) };
+        let (memory, unit_bits) =
+            if device_bits == 1 { (Memory::PackedBits, 8) } else { (Memory::LittleWords, 16) };
         let format = Format::new(data_type, memory, (start_bit % unit_bits) as u8);
         let bits_used = if is_bool { data_type.elements() } else { 8 * format.size() };
         let last = first_number + (start_bit + bits_used - 1) / device_bits;
@@ -40,7 +49,8 @@ impl Cpu {
             );
         }
 
-        let write = if matches!(kind, Kind::SpecialM | Kind::SpecialD) && !self.allow_special_writes {
+        let write = if matches!(kind, Kind::SpecialM | Kind::SpecialD) && !self.allow_special_writes
+        {
             WriteMethod::Never(
                 "special devices control the PLC itself (M8037 stops it); to write one, set allow_special_writes = true \
                  for the device",
@@ -55,17 +65,22 @@ impl Cpu {
             WriteMethod::Never(crate::driver::WHOLE_WORD_ONLY)
         };
         let area = Area { kind: kind as u8, number: 0, stretch };
-        let span = Span { area, offset: start_bit / unit_bits * (unit_bits / 8), len: format.size() };
+        let span =
+            Span { area, offset: start_bit / unit_bits * (unit_bits / 8), len: format.size() };
         Ok(Located { place: Place { span, write }, format, caution: None })
     }
 }
 
 fn parse(address: &str, wants_bool: bool) -> Result<(Kind, u32, Option<u8>), String> {
     let (prefix, rest) = split_prefix(address);
-    let (number, bit) = rest.split_once('.').map_or((rest, None), |(number, bit)| (number, Some(bit)));
+    let (number, bit) =
+        rest.split_once('.').map_or((rest, None), |(number, bit)| (number, Some(bit)));
     let number = match prefix {
-        "X" | "Y" => parse_number(number, 8).ok_or("X and Y are numbered in octal: X7 is followed by X10")?,
-        _ => parse_number(number, 10).ok_or("write a device like D100, M10, X17, Y0, S5, T10 or C200")?,
+        "X" | "Y" => {
+            parse_number(number, 8).ok_or("X and Y are numbered in octal: X7 is followed by X10")?
+        }
+        _ => parse_number(number, 10)
+            .ok_or("write a device like D100, M10, X17, Y0, S5, T10 or C200")?,
     };
     let kind = match prefix {
         "X" => Kind::X,
@@ -82,12 +97,19 @@ fn parse(address: &str, wants_bool: bool) -> Result<(Kind, u32, Option<u8>), Str
         "T" | "TN" => Kind::Timer,
         "C" | "CN" if number >= 200 => Kind::LongCounter,
         "C" | "CN" => Kind::Counter,
-        "R" => return Err("no address for R registers is known on the programming port; copy them to D".into()),
+        "R" => {
+            return Err(
+                "no address for R registers is known on the programming port; copy them to D"
+                    .into(),
+            );
+        }
         _ => return Err("unknown device; use X, Y, M, S, T, C or D".into()),
     };
     let bit = match bit {
         None => None,
-        Some(_) if !matches!(kind, Kind::D | Kind::SpecialD) => return Err("only D registers have bits".into()),
+        Some(_) if !matches!(kind, Kind::D | Kind::SpecialD) => {
+            return Err("only D registers have bits".into());
+        }
         // GX Works writes the bit as one hex digit.
         Some(bit) => Some(
             parse_number(bit, if bit.len() == 1 { 16 } else { 10 })

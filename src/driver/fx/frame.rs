@@ -45,7 +45,9 @@ pub fn take_input(received: &mut Vec<u8>) -> Option<Input> {
             if received[end] != ETX {
                 // The odd byte may itself be damage that looks like ACK or NAK; only STX starts something new.
                 (Input::Damaged, end + usize::from(received[end] != STX))
-            } else if from_hex(received.get(end + 1..end + 3)?) == Some(vec![sum(&received[1..end])]) {
+            } else if from_hex(received.get(end + 1..end + 3)?)
+                == Some(vec![sum(&received[1..end])])
+            {
                 (Input::Frame(received[..end + 3].to_vec()), end + 3)
             } else {
                 (Input::Damaged, end + 1)
@@ -73,12 +75,21 @@ pub fn write_request(map: Map, write: &Write) -> Vec<u8> {
     encode(&match &write.payload {
         Payload::Bytes(bytes) => {
             let command = if region.extended { "E10" } else { "1" };
-            format!("{command}{:04X}{:02X}{}", region.base + write.span.offset, bytes.len(), to_hex(bytes))
+            format!(
+                "{command}{:04X}{:02X}{}",
+                region.base + write.span.offset,
+                bytes.len(),
+                to_hex(bytes)
+            )
         }
         Payload::Bits(bits) => {
             let address = region.bit_address(8 * write.span.offset + u32::from(write.first_bit));
             let command = if bits.first() == Some(&true) { '7' } else { '8' };
-            format!("{}{command}{}", if region.extended { "E" } else { "" }, to_hex(&address.to_le_bytes()))
+            format!(
+                "{}{command}{}",
+                if region.extended { "E" } else { "" },
+                to_hex(&address.to_le_bytes())
+            )
         }
     })
 }

@@ -31,8 +31,20 @@ pub enum Kind {
 impl Kind {
     pub fn of(area: Area) -> Self {
         use Kind::*;
-        const ALL: [Kind; 12] =
-            [X, Y, M, SpecialM, S, TimerContact, CounterContact, Timer, Counter, LongCounter, D, SpecialD];
+        const ALL: [Kind; 12] = [
+            X,
+            Y,
+            M,
+            SpecialM,
+            S,
+            TimerContact,
+            CounterContact,
+            Timer,
+            Counter,
+            LongCounter,
+            D,
+            SpecialD,
+        ];
         ALL[usize::from(area.kind)]
     }
 

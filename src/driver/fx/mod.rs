@@ -34,8 +34,11 @@ impl Cpu {
 
     pub(super) fn frame_costs(&self, area: Area) -> FrameCosts {
         let longest = self.profile.max_read_bytes.unwrap_or(CLASSIC_MAX_BYTES);
-        let (request, max_bytes) =
-            if self.map.region(Kind::of(area)).extended { (17, longest) } else { (15, longest.min(CLASSIC_MAX_BYTES)) };
+        let (request, max_bytes) = if self.map.region(Kind::of(area)).extended {
+            (17, longest)
+        } else {
+            (15, longest.min(CLASSIC_MAX_BYTES))
+        };
         FrameCosts { request, per_byte: 2, max_bytes, split: None, scatter: None }
     }
 }

@@ -11,7 +11,8 @@ use super::map::Kind;
 use super::{CLASSIC_MAX_BYTES, Cpu};
 use crate::driver::lockstep::Lockstep;
 use crate::driver::{
-    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
+    WriteTerms,
 };
 use crate::tag::{Area, Span};
 use crate::transport::Wire;
@@ -47,7 +48,12 @@ impl FxSession {
 
     /// ENQ and ACK show that the PLC is there, but one ACK looks like another. So a read follows, of a length that
     /// no outstanding reply has: whatever the PLC still owed us comes before that.
-    async fn resynchronise(&mut self, wire: &mut Wire, timeout: Duration, tries: u32) -> Result<(), Fault> {
+    async fn resynchronise(
+        &mut self,
+        wire: &mut Wire,
+        timeout: Duration,
+        tries: u32,
+    ) -> Result<(), Fault> {
         self.step.lose();
         let mut garbled = false;
         let mut deadline = Instant::now();
@@ -92,7 +98,12 @@ impl FxSession {
 
     /// True for ACK, and false for NAK. Either is one byte without a checksum, which noise can imitate,
     /// so a marker follows to bring out whatever else the PLC has said.
-    async fn send_write(&mut self, wire: &mut Wire, request: &[u8], timeout: Duration) -> Result<bool, Fault> {
+    async fn send_write(
+        &mut self,
+        wire: &mut Wire,
+        request: &[u8],
+        timeout: Duration,
+    ) -> Result<bool, Fault> {
         self.step.lose();
         wire.send(request).await?;
         let deadline = wire.deadline(request.len() + 1, timeout);
@@ -190,7 +201,11 @@ fn damaged() -> Fault {
 }
 
 /// None at the deadline. An adapter's echo of `sent` is dropped.
-async fn next_input(wire: &mut Wire, sent: &[u8], deadline: Instant) -> Result<Option<Input>, Fault> {
+async fn next_input(
+    wire: &mut Wire,
+    sent: &[u8],
+    deadline: Instant,
+) -> Result<Option<Input>, Fault> {
     loop {
         match frame::take_input(&mut wire.received) {
             Some(Input::Frame(frame)) if frame == sent => {}
@@ -214,7 +229,9 @@ async fn exchange(
     loop {
         match next_input(wire, request, deadline).await?.ok_or(Fault::Timeout)? {
             Input::Frame(frame) => {
-                let data = frame::data(&frame).filter(|data| data.len() == len as usize).ok_or_else(out_of_turn)?;
+                let data = frame::data(&frame)
+                    .filter(|data| data.len() == len as usize)
+                    .ok_or_else(out_of_turn)?;
                 return Ok(Some((frame, data)));
             }
             Input::Nak => return Ok(None),
@@ -248,7 +265,13 @@ impl Session for FxSession {
         self.step.lose();
     }
 
-    async fn greet(&mut self, wire: &mut Wire, _: usize, timeout: Duration, brief: bool) -> Result<(), Fault> {
+    async fn greet(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+        brief: bool,
+    ) -> Result<(), Fault> {
         self.resynchronise(wire, timeout, if brief { 1 } else { 2 }).await
     }
 
@@ -283,20 +306,39 @@ impl Session for FxSession {
                 return Ok(());
             }
         }
-        Err(WriteFault::Refused("the PLC refuses the write (NAK); check the model, the map and the cable".into()))
+        Err(WriteFault::Refused(
+            "the PLC refuses the write (NAK); check the model, the map and the cable".into(),
+        ))
     }
 
-    async fn identity(&mut self, wire: &mut Wire, _: usize, timeout: Duration) -> Result<Option<String>, Fault> {
-        let Some(d8001) = self.read_number(wire, &frame::classic_read(D8001, 2), 2, timeout).await? else {
+    async fn identity(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+    ) -> Result<Option<String>, Fault> {
+        let Some(d8001) =
+            self.read_number(wire, &frame::classic_read(D8001, 2), 2, timeout).await?
+        else {
             return Ok(None);
         };
         let d8101 = self.read_number(wire, &frame::classic_read(D8101, 2), 2, timeout).await?;
         Ok(Some(model(d8001, d8101)))
     }
 
-    async fn mode(&mut self, wire: &mut Wire, _: usize, timeout: Duration) -> Result<Option<Mode>, Fault> {
-        let m8000 = Span { area: Area { kind: Kind::SpecialM as u8, number: 0, stretch: 0 }, offset: 0, len: 1 };
-        let bits = self.read_number(wire, &frame::read_request(self.cpu.map, m8000), 1, timeout).await?;
+    async fn mode(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+    ) -> Result<Option<Mode>, Fault> {
+        let m8000 = Span {
+            area: Area { kind: Kind::SpecialM as u8, number: 0, stretch: 0 },
+            offset: 0,
+            len: 1,
+        };
+        let bits =
+            self.read_number(wire, &frame::read_request(self.cpu.map, m8000), 1, timeout).await?;
         Ok(bits.map(|bits| if bits & 1 == 1 { Mode::Run } else { Mode::Stop }))
     }
 }

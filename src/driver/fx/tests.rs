@@ -34,22 +34,38 @@ fn published_reads() {
         ("fx1s", "D8001", "<00E0202>6C", "<C256>E3", "22210", "GX Developer"),
         ("fx1s", "D8003", "<00E0602>70", "<1000>C4", "16", "GX Developer"),
         ("fx2n", "M8000", "<E0001C001>DD", "<09>6C", "true", "GX Developer"),
-        ("fx2n", "D8010 as i16[3]", "<E000E1406>E8", "<170016002500>59", "[23,22,37]", "GX Developer"),
+        (
+            "fx2n",
+            "D8010 as i16[3]",
+            "<E000E1406>E8",
+            "<170016002500>59",
+            "[23,22,37]",
+            "GX Developer",
+        ),
         ("fx2n", "D0", "<E00400002>CE", "", "", "blog"),
         ("fx3g", "D8010 as i16[3]", "<E00801406>DB", "<070007002900>5C", "[7,7,41]", "GX Works2"),
     ] {
         let (map, located) = find(model, tag);
         assert_eq!(frame::read_request(map, located.place.span), bytes(request), "{source}");
         if !reply.is_empty() {
-            let Some(Input::Frame(reply)) = frame::take_input(&mut bytes(reply)) else { panic!("{source}") };
-            assert_eq!(located.format.decode(&frame::data(&reply).unwrap()).unwrap().to_string(), value, "{source}");
+            let Some(Input::Frame(reply)) = frame::take_input(&mut bytes(reply)) else {
+                panic!("{source}")
+            };
+            assert_eq!(
+                located.format.decode(&frame::data(&reply).unwrap()).unwrap().to_string(),
+                value,
+                "{source}"
+            );
         }
     }
 }
 
 #[test]
 fn the_papers_reply_has_the_outputs_in_wire_order() {
-    let Ok(Value::Array(outputs)) = find("fx2", "Y20 as bool[16]").1.format.decode(&[0x35, 0x84]) else { panic!() };
+    let Ok(Value::Array(outputs)) = find("fx2", "Y20 as bool[16]").1.format.decode(&[0x35, 0x84])
+    else {
+        panic!()
+    };
     let on: Vec<_> = (16..)
         .zip(outputs.iter())
         .filter(|(_, bit)| **bit == Value::Bool(true))
@@ -61,7 +77,13 @@ fn the_papers_reply_has_the_outputs_in_wire_order() {
 #[test]
 fn published_writes() {
     for (model, tag, payload, request, source) in [
-        ("fx1s", "D123 as u16[2]", Payload::Bytes(vec![0x34, 0x12, 0xCD, 0xAB]), "<110F6043412CDAB>49", "manual"),
+        (
+            "fx1s",
+            "D123 as u16[2]",
+            Payload::Bytes(vec![0x34, 0x12, 0xCD, 0xAB]),
+            "<110F6043412CDAB>49",
+            "manual",
+        ),
         ("fx2", "Y0 as u16", Payload::Bytes(vec![0x35, 0x84]), "<100A0023584>3B", "manual"),
         ("fx2", "Y23", Payload::Bits(vec![true]), "<71305>03", "manual"),
         ("fx2n", "M8118", Payload::Bits(vec![true]), "<E7760E>61", "GX Developer"),
@@ -71,7 +93,8 @@ fn published_writes() {
         ("fx3g", "M8037", Payload::Bits(vec![false]), "<E82560>4D", "GX Works2"),
     ] {
         let (map, located) = find(model, tag);
-        let write = Write { span: located.place.span, first_bit: located.format.first_bit, payload };
+        let write =
+            Write { span: located.place.span, first_bit: located.format.first_bit, payload };
         assert_eq!(frame::write_request(map, &write), bytes(request), "{source}");
     }
 }

@@ -30,7 +30,8 @@ pub enum Kind {
 impl Kind {
     pub fn of(area: Area) -> Self {
         use Kind::*;
-        const ALL: [Kind; 11] = [Io, Work, Holding, Auxiliary, Link, Dm, Em, Timer, Counter, TimerFlag, CounterFlag];
+        const ALL: [Kind; 11] =
+            [Io, Work, Holding, Auxiliary, Link, Dm, Em, Timer, Counter, TimerFlag, CounterFlag];
         ALL[usize::from(area.kind)]
     }
 
@@ -54,26 +55,41 @@ pub fn numbers(span: Span) -> (u32, u32) {
 }
 
 impl Station {
-    pub(in crate::driver) fn locate(&self, address: &str, declared: Option<DataType>) -> Result<Located, String> {
+    pub(in crate::driver) fn locate(
+        &self,
+        address: &str,
+        declared: Option<DataType>,
+    ) -> Result<Located, String> {
         let (mut kind, bank, rest) = self.parse_area(address)?;
         let (word, bit) = parse_word_and_bit(rest)?;
-        let data_type = declared.unwrap_or(if bit.is_some() { Scalar::Bool } else { Scalar::I16 }.into());
+        let data_type =
+            declared.unwrap_or(if bit.is_some() { Scalar::Bool } else { Scalar::I16 }.into());
         let is_bool = data_type.scalar == Scalar::Bool;
         match (kind, bit) {
             (Kind::Timer, None) if is_bool => kind = Kind::TimerFlag,
             (Kind::Counter, None) if is_bool => kind = Kind::CounterFlag,
             (Kind::Timer | Kind::Counter, Some(_)) => {
-                return Err("a timer or counter has no bits; for its flag, give the type bool".into());
+                return Err(
+                    "a timer or counter has no bits; for its flag, give the type bool".into()
+                );
             }
-            (_, None) if is_bool => return Err("a bit needs a dot between word and bit, as in 200.00".into()),
-            (_, Some(_)) if !is_bool => return Err(format!("this is a bit, which cannot be read as {data_type}")),
+            (_, None) if is_bool => {
+                return Err("a bit needs a dot between word and bit, as in 200.00".into());
+            }
+            (_, Some(_)) if !is_bool => {
+                return Err(format!("this is a bit, which cannot be read as {data_type}"));
+            }
             _ => {}
         }
 
         let memory = if kind.is_flag() { Memory::Flags } else { Memory::BigWords };
         let format = Format::new(data_type, memory, bit.unwrap_or(0));
         let offset = if kind.is_flag() { word } else { 2 * word };
-        let mut span = Span { area: Area { kind: kind as u8, number: bank, stretch: 0 }, offset, len: format.size() };
+        let mut span = Span {
+            area: Area { kind: kind as u8, number: bank, stretch: 0 },
+            offset,
+            len: format.size(),
+        };
         let words = word..=word + numbers(span).1 - 1;
         let name = self.area_name(kind);
         span.area.stretch = self.profile.stretch(name, &words)?;
@@ -97,9 +113,14 @@ impl Station {
 
     fn parse_area<'a>(&self, address: &'a str) -> Result<(Kind, u16, &'a str), String> {
         if let Some((prefix, rest)) = address.split_once('_') {
-            let bank = prefix.strip_prefix("EM").or(prefix.strip_prefix('E')).and_then(|bank| parse_number(bank, 16));
+            let bank = prefix
+                .strip_prefix("EM")
+                .or(prefix.strip_prefix('E'))
+                .and_then(|bank| parse_number(bank, 16));
             return match bank {
-                Some(bank) if bank < self.profile.banks("EM").into() => Ok((Kind::Em, bank as u16, rest)),
+                Some(bank) if bank < self.profile.banks("EM").into() => {
+                    Ok((Kind::Em, bank as u16, rest))
+                }
                 _ => Err(format!("the {} has no such EM bank", self.profile.name)),
             };
         }
@@ -107,7 +128,11 @@ impl Station {
         let kind = match prefix {
             "" | "CIO" => Kind::Io,
             "IR" | "SR" if self.is_c_series() => Kind::Io,
-            "IR" | "SR" => return Err("IR is an index register on this PLC; its inputs and outputs are CIO".into()),
+            "IR" | "SR" => {
+                return Err(
+                    "IR is an index register on this PLC; its inputs and outputs are CIO".into()
+                );
+            }
             "W" | "WR" => Kind::Work,
             "H" | "HR" => Kind::Holding,
             "A" | "AR" => Kind::Auxiliary,
@@ -147,8 +172,14 @@ impl Station {
         let beyond = kind == Kind::Work
             || last_word > HIGHEST_C_MODE_WORD
             || bank != CURRENT_BANK && bank > HIGHEST_C_MODE_BANK
-            || kind.is_timer_or_counter() && !self.is_c_series() && last_word >= FIRST_C_MODE_COUNTER;
-        if beyond { Err("C-mode cannot reach this address; use protocol = \"fins\"".into()) } else { Ok(()) }
+            || kind.is_timer_or_counter()
+                && !self.is_c_series()
+                && last_word >= FIRST_C_MODE_COUNTER;
+        if beyond {
+            Err("C-mode cannot reach this address; use protocol = \"fins\"".into())
+        } else {
+            Ok(())
+        }
     }
 
     fn writes_single_bits(&self, kind: Kind) -> bool {
@@ -164,7 +195,8 @@ impl Station {
             _ => self.area_name(kind).into(),
         };
         let (first, count) = numbers(span);
-        let name = |number| format!("{prefix}{number}{}", if kind.is_flag() { " flag" } else { "" });
+        let name =
+            |number| format!("{prefix}{number}{}", if kind.is_flag() { " flag" } else { "" });
         (name(first), name(first + count - 1))
     }
 }
@@ -172,6 +204,8 @@ impl Station {
 fn parse_word_and_bit(text: &str) -> Result<(u32, Option<u8>), String> {
     let (word, bit) = text.split_once('.').map_or((text, None), |(word, bit)| (word, Some(bit)));
     let word = parse_number(word, 10).ok_or("the word must be a decimal number")?;
-    let bit = bit.map(|bit| parse_number(bit, 10).filter(|&bit| bit < 16).ok_or("the bit must be from 00 to 15"));
+    let bit = bit.map(|bit| {
+        parse_number(bit, 10).filter(|&bit| bit < 16).ok_or("the bit must be from 00 to 15")
+    });
     Ok((word, bit.transpose()?.map(|bit| bit as u8)))
 }

@@ -43,7 +43,10 @@ pub fn write_command(write: &Write) -> String {
         _ => "CIO ",
     };
     // 3 sets, 2 clears and 0 leaves alone. KS and KR, or the digits 4 and 5, would leave the bit forced.
-    let digit = |bit: u8| match bit.checked_sub(write.first_bit).and_then(|index| bits.get(usize::from(index))) {
+    let digit = |bit: u8| match bit
+        .checked_sub(write.first_bit)
+        .and_then(|index| bits.get(usize::from(index)))
+    {
         Some(true) => '3',
         Some(false) => '2',
         None => '0',
@@ -82,12 +85,18 @@ pub fn refusal(code: u8) -> Refusal {
         0x04 | 0x15 | 0x22 | 0xA5 => "the PLC does not have this address; check the model",
         0x14 | 0x18 | 0xA4 | 0xA8 => "the PLC does not take a frame of this form",
         0x16 => "the PLC does not know the operand",
-        0x19 => "the PLC cannot carry this out now; another programming device may hold the access right",
+        0x19 => {
+            "the PLC cannot carry this out now; another programming device may hold the access right"
+        }
         0x20 => "the PLC has no I/O table",
         0x21 => "the CPU has an error",
         _ => "the PLC refuses",
     };
-    let scope = if matches!(code, 0x04 | 0x15 | 0x22) { RefusalScope::Address } else { RefusalScope::Other };
+    let scope = if matches!(code, 0x04 | 0x15 | 0x22) {
+        RefusalScope::Address
+    } else {
+        RefusalScope::Other
+    };
     Refusal { scope, reason: format!("{meaning} (end code {code:02X})") }
 }
 

@@ -43,10 +43,14 @@ fn address(span: Span, word_in_span: u32, bit: Option<u8>) -> [u8; 4] {
 /// One span is read as a range, several as a list of words.
 pub fn read_body(spans: &[Span]) -> Vec<u8> {
     match *spans {
-        [span] => [&[0x01, 0x01][..], &address(span, 0, None), &(numbers(span).1 as u16).to_be_bytes()].concat(),
+        [span] => {
+            [&[0x01, 0x01][..], &address(span, 0, None), &(numbers(span).1 as u16).to_be_bytes()]
+                .concat()
+        }
         _ => {
-            let words =
-                spans.iter().flat_map(|&span| (0..span.len / 2).flat_map(move |word| address(span, word, None)));
+            let words = spans.iter().flat_map(|&span| {
+                (0..span.len / 2).flat_map(move |word| address(span, word, None))
+            });
             [0x01, 0x04].into_iter().chain(words).collect()
         }
     }
@@ -81,7 +85,9 @@ pub fn read_data(spans: &[Span], data: &[u8]) -> Option<Vec<Vec<u8>>> {
 pub fn write_body(write: &Write) -> Vec<u8> {
     let (bit, count, data) = match &write.payload {
         Payload::Bytes(bytes) => (None, bytes.len() / 2, bytes.clone()),
-        Payload::Bits(bits) => (Some(write.first_bit), bits.len(), bits.iter().map(|&bit| bit.into()).collect()),
+        Payload::Bits(bits) => {
+            (Some(write.first_bit), bits.len(), bits.iter().map(|&bit| bit.into()).collect())
+        }
     };
     [&[0x01, 0x02][..], &address(write.span, 0, bit), &(count as u16).to_be_bytes(), &data].concat()
 }
@@ -103,8 +109,15 @@ impl Response {
             0xC0 => 10,
             _ => return None,
         };
-        let &[sid, first, second, high, low, ref data @ ..] = bytes.get(header_len - 1..)? else { return None };
-        Some(Self { sid, command: [first, second], end_code: u16::from_be_bytes([high, low]), data: data.to_vec() })
+        let &[sid, first, second, high, low, ref data @ ..] = bytes.get(header_len - 1..)? else {
+            return None;
+        };
+        Some(Self {
+            sid,
+            command: [first, second],
+            end_code: u16::from_be_bytes([high, low]),
+            data: data.to_vec(),
+        })
     }
 
     /// The CPU's standing errors, which do not make the command fail.
@@ -123,10 +136,14 @@ impl Response {
         let (scope, meaning) = match code {
             0 => return None,
             // In a list of words, a missing area is one tag's fault too.
-            0x1101..=0x1104 => (RefusalScope::Address, "the PLC does not have this address; check the model"),
+            0x1101..=0x1104 => {
+                (RefusalScope::Address, "the PLC does not have this address; check the model")
+            }
             0x0204 => (RefusalScope::Other, "the CPU is busy"),
             0x0401 | 0x0402 => (RefusalScope::Other, "the PLC does not know this command"),
-            0x1001 | 0x110B => (RefusalScope::Other, "the frame is too long for the PLC; lower max_block_bytes"),
+            0x1001 | 0x110B => {
+                (RefusalScope::Other, "the frame is too long for the PLC; lower max_block_bytes")
+            }
             0x2002 => (RefusalScope::Other, "the memory is read-protected"),
             0x2101 => (RefusalScope::Other, "the memory is read-only"),
             0x2102 => (RefusalScope::Other, "the PLC is protected against writes"),

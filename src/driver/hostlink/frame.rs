@@ -32,7 +32,10 @@ impl Frame {
     pub fn find(line: &[u8]) -> Option<Self> {
         (0..line.len()).filter(|&start| line[start] == b'@').take(8).find_map(|start| {
             let (body, is_last) = checked(&line[start..])?;
-            let &[_, tens @ b'0'..=b'3', ones @ b'0'..=b'9', first, second, ref text @ ..] = body else { return None };
+            let &[_, tens @ b'0'..=b'3', ones @ b'0'..=b'9', first, second, ref text @ ..] = body
+            else {
+                return None;
+            };
             Some(Self {
                 unit: (tens - b'0') * 10 + (ones - b'0'),
                 header: [first, second],

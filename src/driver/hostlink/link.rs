@@ -44,7 +44,12 @@ impl Link {
     }
 
     /// Makes sure that the next frame from `unit` answers our next request.
-    pub async fn prepare(&mut self, wire: &mut Wire, unit: u8, timeout: Duration) -> Result<(), Fault> {
+    pub async fn prepare(
+        &mut self,
+        wire: &mut Wire,
+        unit: u8,
+        timeout: Duration,
+    ) -> Result<(), Fault> {
         wire.receive_waiting()?;
         while let Some(line) = frame::take_line(&mut wire.received) {
             if self.sort(line, unit, b"").is_some() {
@@ -54,7 +59,11 @@ impl Link {
         if !matches!(wire.received[..], [] | [b'\n']) {
             self.step(unit).lose();
         }
-        if self.step(unit).in_step() { Ok(()) } else { self.resynchronise(wire, unit, timeout, 2).await }
+        if self.step(unit).in_step() {
+            Ok(())
+        } else {
+            self.resynchronise(wire, unit, timeout, 2).await
+        }
     }
 
     /// Has the station echo a text that it has never seen. Whatever it still owed us comes before that.
@@ -75,7 +84,8 @@ impl Link {
         for _ in 0..tries {
             self.last_token = self.last_token.wrapping_add(1);
             let token = format!("{:04X}", self.last_token);
-            let reset = if std::mem::take(&mut self.reset_pending) { frame::RESET_ALL } else { &[] };
+            let reset =
+                if std::mem::take(&mut self.reset_pending) { frame::RESET_ALL } else { &[] };
             let test = frame::encode(unit, &format!("TS{token}"));
             let request = [reset, &frame::encode(unit, "XZ"), &test].concat();
             copies_seen.push((token.into_bytes(), 0));
@@ -92,7 +102,9 @@ impl Link {
                     Err(Fault::Timeout) => break,
                     Err(fault) => return Err(fault),
                 };
-                if let Some((_, copies)) = copies_seen.iter_mut().find(|(token, _)| *token == reply.text) {
+                if let Some((_, copies)) =
+                    copies_seen.iter_mut().find(|(token, _)| *token == reply.text)
+                {
                     *copies += 1;
                     if *copies > u8::from(self.echoes || was_echoing) {
                         self.echoes |= was_echoing;
@@ -133,14 +145,20 @@ impl Link {
     ) -> Result<(Vec<u8>, bool), Fault> {
         wire.send(frame::PROMPT).await?;
         match self.next_line(wire, unit, b"", wire.deadline(129, timeout)).await? {
-            Input::Other(line) => {
-                frame::checked(&line).map(|(text, is_last)| (text.to_vec(), is_last)).ok_or_else(damaged)
-            }
+            Input::Other(line) => frame::checked(&line)
+                .map(|(text, is_last)| (text.to_vec(), is_last))
+                .ok_or_else(damaged),
             Input::Frame(_) => Err(out_of_turn()),
         }
     }
 
-    async fn next_line(&mut self, wire: &mut Wire, unit: u8, sent: &[u8], deadline: Instant) -> Result<Input, Fault> {
+    async fn next_line(
+        &mut self,
+        wire: &mut Wire,
+        unit: u8,
+        sent: &[u8],
+        deadline: Instant,
+    ) -> Result<Input, Fault> {
         loop {
             while let Some(line) = frame::take_line(&mut wire.received) {
                 if let Some(input) = self.sort(line, unit, sent) {
@@ -155,7 +173,8 @@ impl Link {
 
     /// Takes note of echoes, unasked frames and other stations' frames, and passes on the rest.
     fn sort(&mut self, line: Vec<u8>, unit: u8, sent: &[u8]) -> Option<Input> {
-        let is_copy_of = |frame: &[u8]| frame.strip_suffix(b"\r").is_some_and(|frame| line.ends_with(frame));
+        let is_copy_of =
+            |frame: &[u8]| frame.strip_suffix(b"\r").is_some_and(|frame| line.ends_with(frame));
         match Frame::find(&line) {
             _ if line.is_empty() => {}
             _ if is_copy_of(sent) || is_copy_of(frame::RESET_ALL) => self.echoes = true,

@@ -40,7 +40,14 @@ pub struct Station {
 impl Station {
     pub fn new(profile: Arc<Profile>) -> Self {
         let protocol = profile.protocol.unwrap_or(Protocol::CMode);
-        Self { profile, unit: 0, protocol, frame_words: 30, monitor_mode_for_writes: false, read_modify_write: false }
+        Self {
+            profile,
+            unit: 0,
+            protocol,
+            frame_words: 30,
+            monitor_mode_for_writes: false,
+            read_modify_write: false,
+        }
     }
 
     /// The C series numbers timers and counters together, and knows no FINS.
@@ -50,21 +57,34 @@ impl Station {
 
     pub(super) fn frame_costs(&self, area: Area) -> FrameCosts {
         let kind = Kind::of(area);
-        let plain =
-            |request, per_byte, max_bytes| FrameCosts { request, per_byte, max_bytes, split: None, scatter: None };
+        let plain = |request, per_byte, max_bytes| FrameCosts {
+            request,
+            per_byte,
+            max_bytes,
+            split: None,
+            scatter: None,
+        };
         match self.protocol {
             Protocol::CMode if kind.is_flag() => plain(28, 1, 89),
             Protocol::CMode => {
                 let (first, later) = (2 * self.frame_words, 2 * (self.frame_words + 1));
                 let max_bytes = first + MAX_LATER_FRAMES * later;
                 FrameCosts {
-                    split: Some(SplitReply { later_frame_bytes: later, per_later_frame: 4, max_bytes }),
+                    split: Some(SplitReply {
+                        later_frame_bytes: later,
+                        per_later_frame: 4,
+                        max_bytes,
+                    }),
                     ..plain(if kind == Kind::Em { 30 } else { 28 }, 2, first)
                 }
             }
             Protocol::Fins if kind.is_flag() => plain(61, 2, fins::MAX_READ_WORDS),
             Protocol::Fins => FrameCosts {
-                scatter: Some(ScatterRead { request: 49, per_word: 14, max_words: fins::MAX_SCATTERED_WORDS }),
+                scatter: Some(ScatterRead {
+                    request: 49,
+                    per_word: 14,
+                    max_words: fins::MAX_SCATTERED_WORDS,
+                }),
                 ..plain(61, 2, 2 * fins::MAX_READ_WORDS)
             },
         }

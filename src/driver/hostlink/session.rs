@@ -8,7 +8,9 @@ use tokio::time::Instant;
 use super::frame::{self, ENVELOPE_LEN, Frame};
 use super::link::{Link, damaged, out_of_turn};
 use super::{Protocol, Station, c_mode, fins};
-use crate::driver::{Fault, Mode, ReadJob, Refusal, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms};
+use crate::driver::{
+    Fault, Mode, ReadJob, Refusal, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+};
 use crate::tag::Span;
 use crate::transport::Wire;
 
@@ -45,10 +47,18 @@ impl Answer {
     /// None if the frame does not answer `command`.
     fn of(reply: &Frame, command: &str) -> Option<Self> {
         if reply.header == *b"IC" {
-            let advice = if command.starts_with("FA") { "; a C-series PLC needs protocol = \"c-mode\"" } else { "" };
-            return Some(Self::Garbled(format!("the PLC did not recognise the command {}{advice}", &command[..2])));
+            let advice = if command.starts_with("FA") {
+                "; a C-series PLC needs protocol = \"c-mode\""
+            } else {
+                ""
+            };
+            return Some(Self::Garbled(format!(
+                "the PLC did not recognise the command {}{advice}",
+                &command[..2]
+            )));
         }
-        let (code, rest) = c_mode::end_code(&reply.text).filter(|_| command.as_bytes().starts_with(&reply.header))?;
+        let (code, rest) = c_mode::end_code(&reply.text)
+            .filter(|_| command.as_bytes().starts_with(&reply.header))?;
         match code {
             0 => Some(Self::Done(rest.to_vec())),
             _ if !rest.is_empty() => None,
@@ -81,7 +91,13 @@ impl HostLinkSession {
     }
 
     /// A C-mode command whose reply fits one frame and is told from others by its header.
-    async fn c_mode(&mut self, wire: &mut Wire, unit: u8, command: &str, timeout: Duration) -> Result<Answer, Fault> {
+    async fn c_mode(
+        &mut self,
+        wire: &mut Wire,
+        unit: u8,
+        command: &str,
+        timeout: Duration,
+    ) -> Result<Answer, Fault> {
         let answer = async {
             let request = frame::encode(unit, command);
             wire.send(&request).await?;
@@ -118,7 +134,8 @@ impl HostLinkSession {
             let command = fins::command(self.last_sid, body);
             let request = frame::encode(unit, &command);
             wire.send(&request).await?;
-            let deadline = wire.deadline(request.len() + ENVELOPE_LEN + 18 + 2 * reply_bytes, timeout);
+            let deadline =
+                wire.deadline(request.len() + ENVELOPE_LEN + 18 + 2 * reply_bytes, timeout);
             loop {
                 let reply = self.link.first_frame(wire, unit, &request, deadline).await?;
                 let mut text = match Answer::of(&reply, &command) {
@@ -138,7 +155,9 @@ impl HostLinkSession {
                 let response = fins::Response::parse(&text).ok_or_else(damaged)?;
                 if response.sid == self.last_sid && body.starts_with(&response.command) {
                     self.warnings[device] = response.warning();
-                    return Ok(response.refusal().map_or(Answer::Done(response.data), |no| Answer::Refused(no, None)));
+                    return Ok(response
+                        .refusal()
+                        .map_or(Answer::Done(response.data), |no| Answer::Refused(no, None)));
                 }
             }
         };
@@ -146,12 +165,21 @@ impl HostLinkSession {
         self.conclude(unit, answer)
     }
 
-    async fn read_fins(&mut self, wire: &mut Wire, job: &ReadJob, timeout: Duration) -> Result<Reply, Fault> {
+    async fn read_fins(
+        &mut self,
+        wire: &mut Wire,
+        job: &ReadJob,
+        timeout: Duration,
+    ) -> Result<Reply, Fault> {
         let (body, reply_bytes) = (fins::read_body(&job.spans), fins::read_reply_len(&job.spans));
         Ok(match self.fins(wire, job.device, &body, reply_bytes, timeout).await?.data()? {
-            Ok(data) => {
-                Reply::Spans(fins::read_data(&job.spans, &data).ok_or_else(damaged)?.into_iter().map(Ok).collect())
-            }
+            Ok(data) => Reply::Spans(
+                fins::read_data(&job.spans, &data)
+                    .ok_or_else(damaged)?
+                    .into_iter()
+                    .map(Ok)
+                    .collect(),
+            ),
             Err(refusal) => Reply::Refused(refusal),
         })
     }
@@ -170,8 +198,10 @@ impl HostLinkSession {
         let request = frame::encode(unit, &command);
         wire.send(&request).await?;
         let first_len = ENVELOPE_LEN + LONGEST_C_MODE_TEXT.min(2 + 2 * span.len as usize);
-        let reply =
-            self.link.first_frame(wire, unit, &request, wire.deadline(request.len() + first_len, timeout)).await?;
+        let reply = self
+            .link
+            .first_frame(wire, unit, &request, wire.deadline(request.len() + first_len, timeout))
+            .await?;
         let mut text = match Answer::of(&reply, &command).ok_or_else(out_of_turn)?.data()? {
             Ok(text) => text,
             Err(refusal) => {
@@ -194,7 +224,8 @@ impl HostLinkSession {
             if !fits {
                 return Err(out_of_turn());
             }
-            let changes_nothing = job.known.as_ref().is_some_and(|known| known.get(range.clone()) == Some(&part));
+            let changes_nothing =
+                job.known.as_ref().is_some_and(|known| known.get(range.clone()) == Some(&part));
             let question = [&request[..], &range.start.to_be_bytes()].concat();
             let accepted = self.link.step(unit).accepts(&question, &text, changes_nothing);
             if accepted {
@@ -214,11 +245,12 @@ impl HostLinkSession {
                 data.truncate(sure_len);
                 return Ok(Reply::Start(data));
             }
-            (text, is_last) = self.link.later_frame(wire, unit, timeout).await.inspect_err(|fault| {
-                if *fault == Fault::Timeout && self.stations.len() > 1 {
-                    self.no_split_replies_until = Instant::now() + SPLIT_REPLY_PAUSE;
-                }
-            })?;
+            (text, is_last) =
+                self.link.later_frame(wire, unit, timeout).await.inspect_err(|fault| {
+                    if *fault == Fault::Timeout && self.stations.len() > 1 {
+                        self.no_split_replies_until = Instant::now() + SPLIT_REPLY_PAUSE;
+                    }
+                })?;
         }
     }
 
@@ -279,8 +311,16 @@ impl Session for HostLinkSession {
         self.link = Link::new();
     }
 
-    async fn greet(&mut self, wire: &mut Wire, device: usize, timeout: Duration, brief: bool) -> Result<(), Fault> {
-        self.link.resynchronise(wire, self.stations[device].unit, timeout, if brief { 1 } else { 2 }).await
+    async fn greet(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+        brief: bool,
+    ) -> Result<(), Fault> {
+        self.link
+            .resynchronise(wire, self.stations[device].unit, timeout, if brief { 1 } else { 2 })
+            .await
     }
 
     async fn read(
@@ -324,13 +364,19 @@ impl Session for HostLinkSession {
         let refused = |(refusal, _): (Refusal, Option<u8>)| WriteFault::Refused(refusal.reason);
         let Station { protocol, monitor_mode_for_writes, .. } = self.stations[device];
         if protocol == Protocol::Fins {
-            return self.change(wire, device, Change::Fins(&fins::write_body(write)), terms).await?.map_err(refused);
+            return self
+                .change(wire, device, Change::Fins(&fins::write_body(write)), terms)
+                .await?
+                .map_err(refused);
         }
         let command = c_mode::write_command(write);
         let outcome = self.change(wire, device, Change::CMode(&command), terms).await?;
-        let may_switch = monitor_mode_for_writes && matches!(outcome, Err((_, Some(c_mode::REFUSED_IN_RUN))));
+        let may_switch =
+            monitor_mode_for_writes && matches!(outcome, Err((_, Some(c_mode::REFUSED_IN_RUN))));
         // From PROGRAM, the same command would start the machine, so the mode is asked for afresh.
-        if !may_switch || self.mode(wire, device, terms.timeout).await.map_err(WriteFault::NotSent)? != Some(Mode::Run)
+        if !may_switch
+            || self.mode(wire, device, terms.timeout).await.map_err(WriteFault::NotSent)?
+                != Some(Mode::Run)
         {
             return outcome.map_err(refused);
         }
@@ -348,10 +394,18 @@ impl Session for HostLinkSession {
         self.change(wire, device, Change::CMode(&command), terms).await?.map_err(refused)
     }
 
-    async fn identity(&mut self, wire: &mut Wire, device: usize, timeout: Duration) -> Result<Option<String>, Fault> {
+    async fn identity(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+    ) -> Result<Option<String>, Fault> {
         let Station { unit, protocol, .. } = self.stations[device];
         if protocol == Protocol::CMode {
-            return Ok(self.ask(wire, unit, "MM", timeout).await?.and_then(|code| c_mode::model(&code)));
+            return Ok(self
+                .ask(wire, unit, "MM", timeout)
+                .await?
+                .and_then(|code| c_mode::model(&code)));
         }
         self.link.prepare(wire, unit, timeout).await?;
         Ok(self
@@ -362,8 +416,16 @@ impl Session for HostLinkSession {
             .and_then(|data| fins::model(&data)))
     }
 
-    async fn mode(&mut self, wire: &mut Wire, device: usize, timeout: Duration) -> Result<Option<Mode>, Fault> {
-        Ok(self.ask(wire, self.stations[device].unit, "MS", timeout).await?.and_then(|status| c_mode::mode(&status)))
+    async fn mode(
+        &mut self,
+        wire: &mut Wire,
+        device: usize,
+        timeout: Duration,
+    ) -> Result<Option<Mode>, Fault> {
+        Ok(self
+            .ask(wire, self.stations[device].unit, "MS", timeout)
+            .await?
+            .and_then(|status| c_mode::mode(&status)))
     }
 
     fn allows_split_replies(&self) -> bool {

@@ -85,13 +85,21 @@ fn published_c_mode_replies() {
         ("@10WD0052*", "", "W182"),
     ] {
         let (code, text) = reply(published);
-        assert_eq!((code, c_mode::read_data(span("cpm2a", "DM0"), &text)), (0, Some(hex(data))), "{source}");
+        assert_eq!(
+            (code, c_mode::read_data(span("cpm2a", "DM0"), &text)),
+            (0, Some(hex(data))),
+            "{source}"
+        );
     }
     assert_eq!(c_mode::refusal(reply("@10WD1556*").0).scope, RefusalScope::Address, "W182");
     assert!(c_mode::refusal(reply("@00WD0152*").0).reason.contains("MONITOR"), "xamidimura");
     assert_eq!(c_mode::mode(&reply("@00MS0000A827*").1), Some(Mode::Program), "xamidimura");
     assert!(c_mode::means_damaged(reply("@00FA1345*").0), "unnamed");
-    assert_eq!(Frame::find(b"@10IC4B*").map(|frame| (frame.unit, frame.header)), Some((10, *b"IC")), "W182");
+    assert_eq!(
+        Frame::find(b"@10IC4B*").map(|frame| (frame.unit, frame.header)),
+        Some((10, *b"IC")),
+        "W182"
+    );
 }
 
 #[test]
@@ -115,8 +123,18 @@ fn published_fins_requests() {
     assert_eq!(read(0, "CIO102 as u16[6]"), "@00FA0000000000101B0006600000603*", "unnamed");
     let bits = |states: [u8; 5]| Payload::Bits(states.map(|state| state == 1).into());
     for (tag, payload, published, source) in [
-        ("CIO0.00 as bool[5]", bits([1, 0, 0, 1, 1]), "@00FA0000000000102300000000005010000010173*", "IOT-Tree"),
-        ("100.05 as bool[5]", bits([1, 1, 0, 0, 1]), "@00FA0000000000102300064050005010100000174*", "IOT-Tree"),
+        (
+            "CIO0.00 as bool[5]",
+            bits([1, 0, 0, 1, 1]),
+            "@00FA0000000000102300000000005010000010173*",
+            "IOT-Tree",
+        ),
+        (
+            "100.05 as bool[5]",
+            bits([1, 1, 0, 0, 1]),
+            "@00FA0000000000102300064050005010100000174*",
+            "IOT-Tree",
+        ),
         (
             "0 as u16[5]",
             Payload::Bytes(hex("00000001000200030004")),
@@ -125,7 +143,11 @@ fn published_fins_requests() {
         ),
         ("D1", Payload::Bytes(hex("0011")), "@00FA000000000010282000100000100117E*", "unnamed"),
     ] {
-        assert_eq!(framed(0, &fins::command(0, &fins::write_body(&write("cj1", tag, payload)))), published, "{source}");
+        assert_eq!(
+            framed(0, &fins::command(0, &fins::write_body(&write("cj1", tag, payload)))),
+            published,
+            "{source}"
+        );
     }
 }
 
@@ -134,29 +156,48 @@ fn published_fins_replies() {
     for (published, data, source) in [
         ("@00FA004000000001010000000043*", "0000", "PLC_Online"),
         ("@00FA004000000001010000001A0000000033*", "001A00000000", "IOT-Tree"),
-        ("@00FA004000000001010000003B0001000800000008000033*", "003B00010008000000080000", "unnamed"),
+        (
+            "@00FA004000000001010000003B0001000800000008000033*",
+            "003B00010008000000080000",
+            "unnamed",
+        ),
         ("@00FA00C000020000000000000001010000200733*", "2007", "unnamed"),
         ("@00FA00400000000102000040*", "", "IOT-Tree"),
     ] {
         let response = fins_reply(published);
-        assert_eq!((response.refusal(), response.warning(), response.data), (None, None, hex(data)), "{source}");
+        assert_eq!(
+            (response.refusal(), response.warning(), response.data),
+            (None, None, hex(data)),
+            "{source}"
+        );
     }
 
     let flagged = fins_reply(
         "@00FA0040000000010100400069000006D700003596184900060703000100001000000000000070400300000000400000900010000000003E*",
     );
-    assert!(flagged.refusal().is_none() && flagged.warning().unwrap().contains("battery"), "unnamed");
+    assert!(
+        flagged.refusal().is_none() && flagged.warning().unwrap().contains("battery"),
+        "unnamed"
+    );
     assert!(flagged.data.starts_with(&hex("0069000006D7")));
 
     let spans = ["CIO0", "CIO100", "W0", "D0"].map(|tag| span("cj1", tag));
     assert_eq!(fins::read_body(&spans), hex("0104B0000000B0006400B100000082000000"), "unnamed");
     let list = fins_reply("@00FA00C000020000000000000001040000B00100B00000B1000082000C38*");
-    assert_eq!(fins::read_data(&spans, &list.data), Some(["0100", "0000", "0000", "000C"].map(hex).into()), "unnamed");
+    assert_eq!(
+        fins::read_data(&spans, &list.data),
+        Some(["0100", "0000", "0000", "000C"].map(hex).into()),
+        "unnamed"
+    );
 }
 
 #[test]
 fn a_bit_write_forces_nothing() {
-    let command = c_mode::write_command(&write("cpm2a", "HR5.06 as bool[2]", Payload::Bits(vec![true, false])));
+    let command = c_mode::write_command(&write(
+        "cpm2a",
+        "HR5.06 as bool[2]",
+        Payload::Bits(vec![true, false]),
+    ));
     assert_eq!(command, "FKHR  00050000000023000000");
 }
 

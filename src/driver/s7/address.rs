@@ -49,14 +49,21 @@ struct Spelling<'a> {
 }
 
 impl Cpu {
-    pub(in crate::driver) fn locate(&self, address: &str, declared: Option<DataType>) -> Result<Located, String> {
+    pub(in crate::driver) fn locate(
+        &self,
+        address: &str,
+        declared: Option<DataType>,
+    ) -> Result<Located, String> {
         let is_pointer = address.starts_with("P#");
         let address = address.strip_prefix("P#").unwrap_or(address).trim_start_matches('%');
         let (address, declared) = split_type_suffix(address, declared)?;
-        let (address, bracket_count) = match address.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
-            Some((address, count)) => (address, Some(parse_number(count, 10).ok_or("the count must be a number")?)),
-            None => (address, None),
-        };
+        let (address, bracket_count) =
+            match address.strip_suffix(']').and_then(|rest| rest.split_once('[')) {
+                Some((address, count)) => {
+                    (address, Some(parse_number(count, 10).ok_or("the count must be a number")?))
+                }
+                None => (address, None),
+            };
         let mut spelling = parse_area(address)?;
         if spelling.area_name == "DB" && spelling.block == 1 && !self.profile.has_area("DB") {
             spelling.area_name = "V";
@@ -66,7 +73,8 @@ impl Cpu {
             return Err(format!("an S7 string holds at most {MAX_STRING_LEN} characters"));
         }
 
-        let memory = if self.profile.short_strings { Memory::BytesShortStrings } else { Memory::Bytes };
+        let memory =
+            if self.profile.short_strings { Memory::BytesShortStrings } else { Memory::Bytes };
         let format = Format::new(data_type, memory, bit);
         let bytes_each = if matches!(spelling.code, TIMERS | COUNTERS) { 2 } else { 1 };
         if bytes_each == 2 && (data_type.scalar.width() != 2 || !data_type.scalar.is_number()) {
@@ -77,7 +85,9 @@ impl Cpu {
         // Between two modules the periphery has holes, so neighbours are never merged there.
         let stretch = if spelling.code == PERIPHERY { number } else { stretch };
 
-        let write = if spelling.code == PERIPHERY || self.profile.is_read_only(spelling.area_name, &numbers) {
+        let write = if spelling.code == PERIPHERY
+            || self.profile.is_read_only(spelling.area_name, &numbers)
+        {
             WriteMethod::Never("this memory is read-only")
         } else if !is_pointer && is_wider_than_address(&spelling, address, data_type) {
             WriteMethod::Never(
@@ -99,15 +109,28 @@ impl Cpu {
 fn is_wider_than_address(spelling: &Spelling, address: &str, data_type: DataType) -> bool {
     let width = match spelling.letters {
         Letters::Width(width) => width,
-        Letters::Bit if address.contains('X') || spelling.area_name != "DB" && spelling.numbers.contains('.') => 0,
+        Letters::Bit
+            if address.contains('X')
+                || spelling.area_name != "DB" && spelling.numbers.contains('.') =>
+        {
+            0
+        }
         _ => return false,
     };
-    data_type.scalar.is_number() && data_type.count.is_none() && (width + 1..=4).contains(&data_type.scalar.width())
+    data_type.scalar.is_number()
+        && data_type.count.is_none()
+        && (width + 1..=4).contains(&data_type.scalar.width())
 }
 
 /// `DB4.DBW18:INT[3]` carries its type.
-fn split_type_suffix(address: &str, declared: Option<DataType>) -> Result<(&str, Option<DataType>), String> {
-    match address.rsplit_once(':').and_then(|(rest, suffix)| Some((rest, suffix.parse::<DataType>().ok()?))) {
+fn split_type_suffix(
+    address: &str,
+    declared: Option<DataType>,
+) -> Result<(&str, Option<DataType>), String> {
+    match address
+        .rsplit_once(':')
+        .and_then(|(rest, suffix)| Some((rest, suffix.parse::<DataType>().ok()?)))
+    {
         Some((_, own)) if declared.is_some_and(|declared| declared != own) => {
             Err(format!("the address says {own}, but the tag's type differs"))
         }
@@ -120,16 +143,25 @@ fn parse_area(address: &str) -> Result<Spelling<'_>, String> {
     const HINT: &str = "write it like DB1.DBW2, DB1.DBX0.1, MW10, I0.0, Q2.1, VW100 or T5";
     if let Some(rest) = address.strip_prefix("DB") {
         let (block, rest) = rest.split_at(rest.find(['.', ',', ':']).ok_or(HINT)?);
-        let block = parse_number(block, 10).and_then(|block| u16::try_from(block).ok()).filter(|&block| block > 0);
+        let block = parse_number(block, 10)
+            .and_then(|block| u16::try_from(block).ok())
+            .filter(|&block| block > 0);
         let (letters, numbers) = split_prefix(&rest[1..]);
         let letters = match letters.strip_prefix("DB") {
             Some(letters) => parse_letters(letters, false),
             None => parse_letters(letters, true),
         };
         let block = block.ok_or("the DB number must be from 1 to 65535")?;
-        return Ok(Spelling { code: DATA_BLOCK, area_name: "DB", block, letters: letters.ok_or(HINT)?, numbers });
+        return Ok(Spelling {
+            code: DATA_BLOCK,
+            area_name: "DB",
+            block,
+            letters: letters.ok_or(HINT)?,
+            numbers,
+        });
     }
-    let (address, direct) = address.strip_suffix(":P").map_or((address, false), |address| (address, true));
+    let (address, direct) =
+        address.strip_suffix(":P").map_or((address, false), |address| (address, true));
     let (prefix, numbers) = split_prefix(address);
     let &(area_prefix, code, area_name) =
         AREAS.iter().find(|(area, ..)| prefix.starts_with(area)).ok_or_else(|| {
@@ -182,7 +214,8 @@ fn resolve_type(
     declared: Option<DataType>,
     count: Option<u32>,
 ) -> Result<(u32, u8, DataType), String> {
-    let numbers: Option<Vec<u32>> = spelling.numbers.split('.').map(|number| parse_number(number, 10)).collect();
+    let numbers: Option<Vec<u32>> =
+        spelling.numbers.split('.').map(|number| parse_number(number, 10)).collect();
     let numbers = numbers.ok_or("the offset must be a decimal number")?;
     let declared_scalar = declared.map(|data_type| data_type.scalar);
     let wants_bool = declared_scalar == Some(Scalar::Bool);
@@ -208,23 +241,38 @@ fn resolve_type(
         (Letters::Type(scalar), &[length]) if !matches!(spelling.code, TIMERS | COUNTERS) => {
             (0, Some(scalar), Some(length))
         }
-        _ => return Err("a bit needs its number after a dot, as in M10.0; anything else needs a type".into()),
+        _ => {
+            return Err(
+                "a bit needs its number after a dot, as in M10.0; anything else needs a type"
+                    .into(),
+            );
+        }
     };
 
     let scalar = match (declared_scalar, implied) {
         (Some(declared), Some(implied)) if !is_same_size(declared, implied) => {
-            return Err(format!("the address is of type {implied}, which cannot be read as {declared}"));
+            return Err(format!(
+                "the address is of type {implied}, which cannot be read as {declared}"
+            ));
         }
         (Some(scalar), _) | (None, Some(scalar)) => scalar,
-        (None, None) => return Err("the address gives only a width; add the type, such as f32, i32 or u8".into()),
+        (None, None) => {
+            return Err(
+                "the address gives only a width; add the type, such as f32, i32 or u8".into()
+            );
+        }
     };
-    if matches!(spelling.letters, Letters::Width(width) if scalar.is_number() && scalar.width() < width) {
-        return Err(format!("{scalar} is narrower than the address; name the byte or word that holds it"));
+    if matches!(spelling.letters, Letters::Width(width) if scalar.is_number() && scalar.width() < width)
+    {
+        return Err(format!(
+            "{scalar} is narrower than the address; name the byte or word that holds it"
+        ));
     }
     let own = declared.unwrap_or(scalar.into());
     let Some(length) = length.or(count) else { return Ok((numbers[0], bit as u8, own)) };
     let name = scalar.to_string();
-    let sized: DataType = format!("{}[{length}]", name.split('[').next().unwrap_or_default()).parse()?;
+    let sized: DataType =
+        format!("{}[{length}]", name.split('[').next().unwrap_or_default()).parse()?;
     let is_open = own.count.is_none()
         && !matches!(own.scalar, Scalar::String(len) | Scalar::WString(len) if len != MAX_STRING_LEN);
     if !is_open && own != sized {
@@ -239,7 +287,10 @@ fn is_same_size(a: Scalar, b: Scalar) -> bool {
 }
 
 pub fn ends(span: Span) -> (String, String) {
-    let prefix = AREAS.iter().find(|(_, code, _)| *code == span.area.kind).map_or("?", |(prefix, ..)| prefix);
+    let prefix = AREAS
+        .iter()
+        .find(|(_, code, _)| *code == span.area.kind)
+        .map_or("?", |(prefix, ..)| prefix);
     let name = |offset: u32| match span.area.kind {
         DATA_BLOCK => format!("DB{}.DBB{offset}", span.area.number),
         TIMERS | COUNTERS => format!("{prefix}{}", offset / 2),

@@ -1,20 +1,28 @@
 //! Frames of real S7 CPUs, from the TPKT header on unless they start with 32. Each names its source.
 
 // github.com/VincentRenotte/supreme-dpi, s7comm_varservice_libnodavedemo.pcap, packets 7, 8
-pub const COTP_CONNECT: (&str, &str) =
-    ("0300001611E00000000100C1020100C2020102C00109", "0300001611D00001000300C00109C1020100C2020102");
+pub const COTP_CONNECT: (&str, &str) = (
+    "0300001611E00000000100C1020100C2020102C00109",
+    "0300001611D00001000300C00109C1020100C2020102",
+);
 
 // github.com/VincentRenotte/supreme-dpi, s7comm_varservice_libnodavedemo.pcap, packets 9, 10
-pub const SETUP_S7_300: (&str, &str) =
-    ("0300001902F08032010000FFFF00080000F000000100010780", "0300001B02F08032030000FFFF000800000000F0000001000100F0");
+pub const SETUP_S7_300: (&str, &str) = (
+    "0300001902F08032010000FFFF00080000F000000100010780",
+    "0300001B02F08032030000FFFF000800000000F0000001000100F0",
+);
 
 // github.com/apache/plc4x, manual-test-capture.pcapng, packets 1, 2
-pub const SETUP_S7_1200: (&str, &str) =
-    ("0300001902F08132010000000000080000F0000008000803F0", "0300001B02F080320300000000000800000000F0000003000300F0");
+pub const SETUP_S7_1200: (&str, &str) = (
+    "0300001902F08132010000000000080000F0000008000803F0",
+    "0300001B02F080320300000000000800000000F0000003000300F0",
+);
 
 // github.com/gymgit/s7-pcaps, wincc_s400_production.pcapng, packets 1, 2
-pub const SETUP_S7_400: (&str, &str) =
-    ("0300001902F08032010000020000080000F0000002000201E0", "0300001B02F080320300000200000800000000F0000002000201E0");
+pub const SETUP_S7_400: (&str, &str) = (
+    "0300001902F08032010000020000080000F0000002000201E0",
+    "0300001B02F080320300000200000800000000F0000002000201E0",
+);
 
 // github.com/VincentRenotte/supreme-dpi, s7comm_varservice_libnodavedemo.pcap, packets 23, 24
 pub const READ_BYTES: (&str, &str) = (

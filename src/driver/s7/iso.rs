@@ -22,13 +22,16 @@ pub enum Packet {
 pub struct NotIso;
 
 fn packet(cotp: &[u8], payload: &[u8]) -> Vec<u8> {
-    [&TPKT_START[..], &((4 + cotp.len() + payload.len()) as u16).to_be_bytes(), cotp, payload].concat()
+    [&TPKT_START[..], &((4 + cotp.len() + payload.len()) as u16).to_be_bytes(), cotp, payload]
+        .concat()
 }
 
 pub fn connection_request(local_tsap: u16, remote_tsap: u16) -> Vec<u8> {
-    let ([local_high, local_low], [remote_high, remote_low]) = (local_tsap.to_be_bytes(), remote_tsap.to_be_bytes());
+    let ([local_high, local_low], [remote_high, remote_low]) =
+        (local_tsap.to_be_bytes(), remote_tsap.to_be_bytes());
     // A COTP size below 2^10 makes some CPUs grant a smaller PDU.
-    let parameters = [0xC1, 2, local_high, local_low, 0xC2, 2, remote_high, remote_low, 0xC0, 1, 0x0A];
+    let parameters =
+        [0xC1, 2, local_high, local_low, 0xC2, 2, remote_high, remote_low, 0xC0, 1, 0x0A];
     packet(&[0x11, 0xE0, 0, 0, 0, 1, 0], &parameters)
 }
 
@@ -38,7 +41,8 @@ pub fn data(pdu: &[u8]) -> Vec<u8> {
 
 /// Takes the next complete packet out of the receive buffer.
 pub fn take_packet(received: &mut Vec<u8>) -> Result<Option<Packet>, NotIso> {
-    let may_start_packet = |bytes: &[u8]| bytes.iter().zip(TPKT_START).all(|(&byte, expected)| byte == expected);
+    let may_start_packet =
+        |bytes: &[u8]| bytes.iter().zip(TPKT_START).all(|(&byte, expected)| byte == expected);
     if !may_start_packet(received) {
         return Err(NotIso);
     }

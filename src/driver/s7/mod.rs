@@ -44,7 +44,10 @@ impl Cpu {
 
     pub(super) fn limits_at(&self, pdu: u16) -> JobLimits {
         let fitting = (u32::from(pdu) - 12) / 12;
-        JobLimits { pdu: pdu.into(), max_items: self.max_items.map_or(fitting, |wanted| wanted.min(fitting)) }
+        JobLimits {
+            pdu: pdu.into(),
+            max_items: self.max_items.map_or(fitting, |wanted| wanted.min(fitting)),
+        }
     }
 }
 

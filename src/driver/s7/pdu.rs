@@ -32,7 +32,12 @@ pub fn encode(kind: u8, reference: u16, parameters: &[u8], data: &[u8]) -> Vec<u
 }
 
 pub fn setup(reference: u16, jobs: u16, pdu: u16) -> Vec<u8> {
-    encode(JOB, reference, &[&[SETUP, 0][..], [jobs, jobs, pdu].map(u16::to_be_bytes).as_flattened()].concat(), &[])
+    encode(
+        JOB,
+        reference,
+        &[&[SETUP, 0][..], [jobs, jobs, pdu].map(u16::to_be_bytes).as_flattened()].concat(),
+        &[],
+    )
 }
 
 /// Everything but timers and counters travels as bytes, and is decoded here.
@@ -49,21 +54,30 @@ fn item(span: Span, bit: Option<u8>) -> [u8; 12] {
 }
 
 pub fn read(reference: u16, spans: &[Span]) -> Vec<u8> {
-    let parameters: Vec<u8> =
-        [READ, spans.len() as u8].into_iter().chain(spans.iter().flat_map(|&span| item(span, None))).collect();
+    let parameters: Vec<u8> = [READ, spans.len() as u8]
+        .into_iter()
+        .chain(spans.iter().flat_map(|&span| item(span, None)))
+        .collect();
     encode(JOB, reference, &parameters, &[])
 }
 
 pub fn write(reference: u16, write: &Write) -> Vec<u8> {
     let (bit, transport, length, bytes) = match &write.payload {
-        Payload::Bits(bits) => (Some(write.first_bit), 0x03, 1, vec![u8::from(bits.first() == Some(&true))]),
+        Payload::Bits(bits) => {
+            (Some(write.first_bit), 0x03, 1, vec![u8::from(bits.first() == Some(&true))])
+        }
         Payload::Bytes(bytes) if matches!(write.span.area.kind, TIMERS | COUNTERS) => {
             (None, 0x09, bytes.len(), bytes.clone())
         }
         Payload::Bytes(bytes) => (None, 0x04, 8 * bytes.len(), bytes.clone()),
     };
     let parameters = [&[WRITE, 1][..], &item(write.span, bit)].concat();
-    encode(JOB, reference, &parameters, &[&[0, transport][..], &(length as u16).to_be_bytes(), &bytes].concat())
+    encode(
+        JOB,
+        reference,
+        &parameters,
+        &[&[0, transport][..], &(length as u16).to_be_bytes(), &bytes].concat(),
+    )
 }
 
 impl Pdu {
@@ -77,7 +91,12 @@ impl Pdu {
         };
         let (parameters, data) = bytes.get(header_len..)?.split_at_checked(word(6)?.into())?;
         (data.len() == usize::from(word(8)?)).then_some(())?;
-        Some(Self { reference: word(4)?, error, parameters: parameters.to_vec(), data: data.to_vec() })
+        Some(Self {
+            reference: word(4)?,
+            error,
+            parameters: parameters.to_vec(),
+            data: data.to_vec(),
+        })
     }
 
     /// An error in the header fails the whole job.
@@ -92,13 +111,19 @@ impl Pdu {
             0x8001 => "not possible in the CPU's present state",
             _ => "the CPU refuses the job",
         };
-        Some(Refusal { scope: RefusalScope::Other, reason: format!("{meaning} (error {:04X})", self.error) })
+        Some(Refusal {
+            scope: RefusalScope::Other,
+            reason: format!("{meaning} (error {:04X})", self.error),
+        })
     }
 
     /// The jobs in flight and the PDU size that the CPU grants.
     pub fn granted(&self) -> Option<(u16, u16)> {
         let &[SETUP, _, a, b, c, d, e, f] = &self.parameters[..] else { return None };
-        Some((u16::from_be_bytes([a, b]).min(u16::from_be_bytes([c, d])), u16::from_be_bytes([e, f])))
+        Some((
+            u16::from_be_bytes([a, b]).min(u16::from_be_bytes([c, d])),
+            u16::from_be_bytes([e, f]),
+        ))
     }
 
     pub fn read_items(&self) -> Option<Vec<Result<Vec<u8>, Refusal>>> {
@@ -135,7 +160,10 @@ fn item_refusal(code: u8) -> Refusal {
             RefusalScope::Address,
             "address out of range: the DB or area is too short, or the DB has optimised block access",
         ),
-        0x0A => (RefusalScope::Area, "the CPU has no such DB or area; check the number, and that the DB is downloaded"),
+        0x0A => (
+            RefusalScope::Area,
+            "the CPU has no such DB or area; check the number, and that the DB is downloaded",
+        ),
         0x03 => (RefusalScope::Other, "the CPU does not allow this access"),
         0x06 | 0x07 => (RefusalScope::Other, "the CPU does not take this data type here"),
         0x01 => (RefusalScope::Other, "hardware fault"),

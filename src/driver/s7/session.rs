@@ -8,7 +8,9 @@ use tokio::time::Instant;
 use super::iso::{self, Packet};
 use super::pdu::{self, Pdu};
 use super::{Cpu, status_list};
-use crate::driver::{Fault, JobLimits, Mode, ReadJob, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms};
+use crate::driver::{
+    Fault, JobLimits, Mode, ReadJob, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+};
 use crate::transport::{LinkError, Wire};
 
 const SMALLEST_PDU: u16 = 112;
@@ -31,7 +33,13 @@ pub struct S7Session {
 
 impl S7Session {
     pub fn new(cpu: Cpu) -> Self {
-        Self { pdu: cpu.profile.pdu.unwrap_or(240), cpu, state: State::New, jobs: 1, last_reference: 0 }
+        Self {
+            pdu: cpu.profile.pdu.unwrap_or(240),
+            cpu,
+            state: State::New,
+            jobs: 1,
+            last_reference: 0,
+        }
     }
 
     fn next_reference(&mut self) -> u16 {
@@ -59,11 +67,14 @@ impl S7Session {
             Err(fault) => return Err(fault),
         }
         let max_jobs = self.cpu.max_jobs;
-        let reply = self.exchange(wire, |reference| pdu::setup(reference, max_jobs, pdu::LARGEST_PDU), timeout).await?;
+        let reply = self
+            .exchange(wire, |reference| pdu::setup(reference, max_jobs, pdu::LARGEST_PDU), timeout)
+            .await?;
         if let Some(refusal) = reply.refusal() {
             return Err(Fault::Link(LinkError(refusal.reason)));
         }
-        let (jobs, pdu) = reply.granted().filter(|&(_, pdu)| pdu >= SMALLEST_PDU).ok_or_else(malformed)?;
+        let (jobs, pdu) =
+            reply.granted().filter(|&(_, pdu)| pdu >= SMALLEST_PDU).ok_or_else(malformed)?;
         (self.jobs, self.pdu) = (jobs.clamp(1, max_jobs), pdu.min(pdu::LARGEST_PDU));
         self.state = State::Ready;
         Ok(())
@@ -108,10 +119,13 @@ impl S7Session {
         let deadline = Instant::now() + timeout;
         loop {
             let reply = next_pdu(wire, deadline).await?;
-            if let Some(index) = jobs.iter().position(|job| job.reference == Some(reply.reference)) {
+            if let Some(index) = jobs.iter().position(|job| job.reference == Some(reply.reference))
+            {
                 // Later jobs being answered must not keep a lost one waiting for ever.
-                let oldest =
-                    jobs.iter().filter_map(|job| job.reference).map(|sent| reply.reference.wrapping_sub(sent) as i16);
+                let oldest = jobs
+                    .iter()
+                    .filter_map(|job| job.reference)
+                    .map(|sent| reply.reference.wrapping_sub(sent) as i16);
                 return if oldest.max() > Some(4 * self.jobs as i16) {
                     Err(Fault::Timeout)
                 } else {
@@ -125,8 +139,10 @@ impl S7Session {
         if let Some(refusal) = reply.refusal() {
             return Ok(Reply::Refused(refusal));
         }
-        let items =
-            reply.read_items().filter(|items| (1..=job.spans.len()).contains(&items.len())).ok_or_else(malformed)?;
+        let items = reply
+            .read_items()
+            .filter(|items| (1..=job.spans.len()).contains(&items.len()))
+            .ok_or_else(malformed)?;
         if items
             .iter()
             .zip(&job.spans)
@@ -141,11 +157,18 @@ impl S7Session {
         Ok(Reply::Spans(items))
     }
 
-    async fn status_list(&mut self, wire: &mut Wire, list: u16, timeout: Duration) -> Result<Option<Pdu>, Fault> {
+    async fn status_list(
+        &mut self,
+        wire: &mut Wire,
+        list: u16,
+        timeout: Duration,
+    ) -> Result<Option<Pdu>, Fault> {
         if self.cpu.profile.status_lists == Some(false) {
             return Ok(None);
         }
-        self.exchange(wire, |reference| status_list::request(reference, list), timeout).await.map(Some)
+        self.exchange(wire, |reference| status_list::request(reference, list), timeout)
+            .await
+            .map(Some)
     }
 }
 
@@ -185,7 +208,13 @@ impl Session for S7Session {
         self.state = State::New;
     }
 
-    async fn greet(&mut self, wire: &mut Wire, _: usize, timeout: Duration, _: bool) -> Result<(), Fault> {
+    async fn greet(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+        _: bool,
+    ) -> Result<(), Fault> {
         if self.state == State::Ready {
             return Ok(());
         }
@@ -219,7 +248,8 @@ impl Session for S7Session {
         terms: &mut WriteTerms,
     ) -> Result<(), WriteFault> {
         terms.check_deadline()?;
-        let reply = self.exchange(wire, |reference| pdu::write(reference, write), terms.timeout).await;
+        let reply =
+            self.exchange(wire, |reference| pdu::write(reference, write), terms.timeout).await;
         let reply = reply.map_err(WriteFault::Unknown)?;
         let result = match (reply.refusal(), reply.write_results().as_deref()) {
             (Some(refusal), _) => Err(refusal),
@@ -229,7 +259,12 @@ impl Session for S7Session {
         result.map_err(|refusal| WriteFault::Refused(refusal.reason))
     }
 
-    async fn identity(&mut self, wire: &mut Wire, _: usize, timeout: Duration) -> Result<Option<String>, Fault> {
+    async fn identity(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+    ) -> Result<Option<String>, Fault> {
         Ok(self
             .status_list(wire, status_list::MODULE_IDENTITY, timeout)
             .await?
@@ -237,8 +272,17 @@ impl Session for S7Session {
             .and_then(status_list::identity))
     }
 
-    async fn mode(&mut self, wire: &mut Wire, _: usize, timeout: Duration) -> Result<Option<Mode>, Fault> {
-        Ok(self.status_list(wire, status_list::OPERATING_MODE, timeout).await?.as_ref().and_then(status_list::mode))
+    async fn mode(
+        &mut self,
+        wire: &mut Wire,
+        _: usize,
+        timeout: Duration,
+    ) -> Result<Option<Mode>, Fault> {
+        Ok(self
+            .status_list(wire, status_list::OPERATING_MODE, timeout)
+            .await?
+            .as_ref()
+            .and_then(status_list::mode))
     }
 
     fn jobs_in_flight(&self) -> usize {

@@ -15,7 +15,9 @@ fn find(tag: &str) -> Located {
 fn reply((_, reply): (&str, &str)) -> Pdu {
     let mut bytes = hex(reply);
     if bytes[0] == 3 {
-        let Ok(Some(Packet::Data { payload, is_last: true })) = iso::take_packet(&mut bytes) else { panic!() };
+        let Ok(Some(Packet::Data { payload, is_last: true })) = iso::take_packet(&mut bytes) else {
+            panic!()
+        };
         bytes = payload;
     }
     Pdu::parse(&bytes).unwrap()
@@ -33,8 +35,13 @@ fn captured_requests() {
     assert_eq!(iso::connection_request(0x0100, super::slot_tsap(1, 0, 2)), connect);
 
     let spans = |tags: &[&str]| tags.iter().map(|tag| find(tag).place.span).collect::<Vec<Span>>();
-    let write = |tag, payload| Write { span: find(tag).place.span, first_bit: find(tag).format.first_bit, payload };
-    let five_areas = ["MB0 as u8[16]", "IB0 as u8[16]", "QB0 as u8[16]", "T0 as s5time[8]", "C0 as bcd16[8]"];
+    let write = |tag, payload| Write {
+        span: find(tag).place.span,
+        first_bit: find(tag).format.first_bit,
+        payload,
+    };
+    let five_areas =
+        ["MB0 as u8[16]", "IB0 as u8[16]", "QB0 as u8[16]", "T0 as s5time[8]", "C0 as bcd16[8]"];
     for (ours, (captured, _)) in [
         (pdu::setup(0xFFFF, 1, 1920), SETUP_S7_300),
         (pdu::setup(0x0200, 2, 480), SETUP_S7_400),
@@ -56,8 +63,14 @@ fn captured_set_ups_and_status_lists() {
         [SETUP_S7_300, SETUP_S7_1200, SETUP_S7_400].map(|setup| reply(setup).granted().unwrap()),
         [(1, 240), (3, 240), (2, 480)]
     );
-    assert_eq!(status_list::identity(&reply(SZL_0011_S7_300)).unwrap(), "6ES7 315-2EH14-0AB0 V3.2.7");
-    assert_eq!(status_list::identity(&reply(SZL_0011_S7_1200)).unwrap(), "6ES7 212-1AE40-0XB0 V4.4.0");
+    assert_eq!(
+        status_list::identity(&reply(SZL_0011_S7_300)).unwrap(),
+        "6ES7 315-2EH14-0AB0 V3.2.7"
+    );
+    assert_eq!(
+        status_list::identity(&reply(SZL_0011_S7_1200)).unwrap(),
+        "6ES7 212-1AE40-0XB0 V4.4.0"
+    );
     assert_eq!(
         (status_list::mode(&reply(SZL_0424_RUN)), status_list::mode(&reply(SZL_ERROR))),
         (Some(Mode::Run), None)
@@ -71,8 +84,13 @@ fn captured_values() {
                     string[10] \"hurz\"|time 1234|udint 4242442424|wstring[10] \"wolf\"";
     let read = items(READ_19_MIXED);
     assert_eq!(read.len(), 19);
-    for (bytes, (data_type, value)) in read.iter().zip(expected.split('|').map(|pair| pair.split_once(' ').unwrap())) {
-        assert_eq!(find(&format!("DB4.0.0 as {data_type}")).format.decode(bytes).unwrap().to_string(), value);
+    for (bytes, (data_type, value)) in
+        read.iter().zip(expected.split('|').map(|pair| pair.split_once(' ').unwrap()))
+    {
+        assert_eq!(
+            find(&format!("DB4.0.0 as {data_type}")).format.decode(bytes).unwrap().to_string(),
+            value
+        );
     }
     let read = items(READ_8_BITS_TIMER_COUNTER);
     assert_eq!(
@@ -83,7 +101,8 @@ fn captured_values() {
         ("504000".into(), "11".into())
     );
     assert_eq!(
-        [READ_BIT, READ_5_AREAS, READ_PIPELINED, READ_REPLY_79_ITEMS].map(|capture| items(capture).len()),
+        [READ_BIT, READ_5_AREAS, READ_PIPELINED, READ_REPLY_79_ITEMS]
+            .map(|capture| items(capture).len()),
         [1, 5, 19, 79]
     );
 }
@@ -94,8 +113,14 @@ fn captured_errors_name_their_causes() {
     assert!(reply(ERROR_8500).refusal().unwrap().reason.contains("too large"));
     let item_error = |capture| reply(capture).read_items().unwrap().remove(0).unwrap_err();
     assert_eq!(item_error(ITEM_ERROR_0A).scope, RefusalScope::Area);
-    assert!(item_error(ITEM_ERROR_05).reason.contains("too short, or the DB has optimised block access"));
-    let taken = |capture| reply(capture).write_results().unwrap().iter().map(Result::is_ok).collect::<Vec<_>>();
+    assert!(
+        item_error(ITEM_ERROR_05)
+            .reason
+            .contains("too short, or the DB has optimised block access")
+    );
+    let taken = |capture| {
+        reply(capture).write_results().unwrap().iter().map(Result::is_ok).collect::<Vec<_>>()
+    };
     assert_eq!(taken(WRITE_5_PARTLY_REFUSED), [true, true, true, false, false]);
     assert_eq!((taken(WRITE_4_BITS_FILL), taken(WRITE_BIT)), (vec![true; 4], vec![true]));
 }
@@ -113,7 +138,12 @@ fn spellings() {
             "f32",
         ),
         ("s7-1500", "MDI26|MD26 as dint|FD26 as i32", "MB26-MB29", "i32"),
-        ("s7-1500", "DB1,INT2.3|%DB1.DBW2:INT[3]|DB1.DBW2[3]|DB1,I2 as i16[3]", "DB1.DBB2-DB1.DBB7", "i16[3]"),
+        (
+            "s7-1500",
+            "DB1,INT2.3|%DB1.DBW2:INT[3]|DB1.DBW2[3]|DB1,I2 as i16[3]",
+            "DB1.DBB2-DB1.DBB7",
+            "i16[3]",
+        ),
         (
             "s7-1500",
             "DB2,S7.10|DB2,STRING7.10 as string|%DB2:7:STRING(10)|DB2.DBW7.10 as string",
@@ -182,13 +212,20 @@ proptest! {
 #[test]
 fn a_number_that_is_wider_than_its_address_is_only_read() {
     let driver = &device("s7-1500", "").driver;
-    let is_writable = |text| locate(driver, text).unwrap().place.write == crate::tag::WriteMethod::Direct;
-    for text in ["Q0.0 as u8", "M10.0 as i16", "DB1.DBX4.0 as i16", "DB1.DBW4 as f32", "MB2 as i16"] {
+    let is_writable =
+        |text| locate(driver, text).unwrap().place.write == crate::tag::WriteMethod::Direct;
+    for text in ["Q0.0 as u8", "M10.0 as i16", "DB1.DBX4.0 as i16", "DB1.DBW4 as f32", "MB2 as i16"]
+    {
         assert!(!is_writable(text), "{text}");
     }
-    for text in
-        ["QB0 as u8", "DB1.DBD4 as f32", "P#DB1.DBX4.0 as f32", "DB1.4.0 as f32", "M8.0 as f64", "MB2 as i16[4]"]
-    {
+    for text in [
+        "QB0 as u8",
+        "DB1.DBD4 as f32",
+        "P#DB1.DBX4.0 as f32",
+        "DB1.4.0 as f32",
+        "M8.0 as f64",
+        "MB2 as i16[4]",
+    ] {
         assert!(is_writable(text), "{text}");
     }
 }

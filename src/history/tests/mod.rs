@@ -11,8 +11,11 @@ use super::*;
 use crate::tag::Sample;
 
 const START: Timestamp = Timestamp(1_800_000_000_000);
-const SMALL: Limits =
-    Limits { max_size: 1 << 20, max_age: Duration::from_secs(3600), commit_interval: Duration::from_secs(1) };
+const SMALL: Limits = Limits {
+    max_size: 1 << 20,
+    max_age: Duration::from_secs(3600),
+    commit_interval: Duration::from_secs(1),
+};
 
 fn open(folder: &Path, limits: Limits) -> (Writer, Arc<History>) {
     let mut writer = Writer::open(folder, limits, START).unwrap();
@@ -31,23 +34,35 @@ fn crash(folder: &Path) -> tempfile::TempDir {
 }
 
 fn register(history: &History, tags: &[&str]) -> Vec<SeriesId> {
-    let (device, tags): (Arc<str>, Vec<Arc<str>>) = ("plc".into(), tags.iter().map(|&tag| tag.into()).collect());
+    let (device, tags): (Arc<str>, Vec<Arc<str>>) =
+        ("plc".into(), tags.iter().map(|&tag| tag.into()).collect());
     history.register([(&device, tags.iter().collect())].into_iter()).remove(0)
 }
 
 fn append(history: &History, millis: i64, samples: &[(SeriesId, Reading)]) -> Position {
-    history.append(Timestamp(START.0 + millis), samples.iter().map(|(series, reading)| (*series, reading)))
+    history.append(
+        Timestamp(START.0 + millis),
+        samples.iter().map(|(series, reading)| (*series, reading)),
+    )
 }
 
 fn all_of(history: &History, series: SeriesId) -> Vec<Sample> {
-    history.query_blocking(Query::new(series, Timestamp::MIN, Timestamp::MAX, 1_000_000)).unwrap().samples
+    history
+        .query_blocking(Query::new(series, Timestamp::MIN, Timestamp::MAX, 1_000_000))
+        .unwrap()
+        .samples
 }
 
 /// Scans of 1,000 changing words, a second apart.
 fn fill(writer: &mut Writer, scans: std::ops::Range<i64>) {
     for scan in scans {
         let samples: Vec<_> = (0..1000)
-            .map(|tag| (FIRST_TAG_SERIES + tag, Ok(Value::Int((i64::from(tag) * 31 + scan * 7) % 30_000 + 100))))
+            .map(|tag| {
+                (
+                    FIRST_TAG_SERIES + tag,
+                    Ok(Value::Int((i64::from(tag) * 31 + scan * 7) % 30_000 + 100)),
+                )
+            })
             .collect();
         append(&writer.history(), scan * 1000, &samples);
         if scan % 5 == 4 {
@@ -90,11 +105,17 @@ fn a_format_1_file_opens() {
         // The first is from a segment, the second from the journal.
         assert_eq!(
             all_of(&history, series),
-            [0, 1000].map(|millis| Sample { time: Timestamp(START.0 + millis), reading: reading.clone() })
+            [0, 1000].map(|millis| Sample {
+                time: Timestamp(START.0 + millis),
+                reading: reading.clone()
+            })
         );
     }
     assert_eq!(all_of(&history, EVENTS)[0].reading, Ok(Value::text("{\"kind\":\"config\"}")));
-    assert_eq!((history.acknowledged(), history.end(), history.note("example")), (1, 3, Some(vec![1, 2, 3])));
+    assert_eq!(
+        (history.acknowledged(), history.end(), history.note("example")),
+        (1, 3, Some(vec![1, 2, 3]))
+    );
 }
 
 #[test]
@@ -106,7 +127,9 @@ fn a_newer_file_is_refused_and_left_untouched_even_after_a_crash() {
     drop(writer);
     for folder in [folder.path(), crashed.path()] {
         let before = std::fs::read(folder.join(FILE_NAME)).unwrap();
-        assert!(Writer::open(folder, SMALL, START).err().unwrap().to_string().contains("newer plcgate"));
+        assert!(
+            Writer::open(folder, SMALL, START).err().unwrap().to_string().contains("newer plcgate")
+        );
         assert!(std::fs::read(folder.join(FILE_NAME)).unwrap() == before);
     }
 }
@@ -115,7 +138,13 @@ fn a_newer_file_is_refused_and_left_untouched_even_after_a_crash() {
 fn a_second_gateway_cannot_take_the_folder() {
     let folder = tempfile::tempdir().unwrap();
     let _first = open(folder.path(), SMALL);
-    assert!(Writer::open(folder.path(), SMALL, START).err().unwrap().to_string().contains("another plcgate"));
+    assert!(
+        Writer::open(folder.path(), SMALL, START)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("another plcgate")
+    );
 }
 
 #[test]
@@ -149,7 +178,10 @@ fn damage_anywhere_is_reported_and_gives_no_wrong_sample() {
                 .unwrap_or_default()
         });
         assert!(
-            found.iter().zip(&expected).all(|(found, expected)| found.iter().all(|sample| expected.contains(sample)))
+            found
+                .iter()
+                .zip(&expected)
+                .all(|(found, expected)| found.iter().all(|sample| expected.contains(sample)))
         );
         let is_reported = !history.take_losses().is_empty();
         assert!(found == expected || is_reported, "damage at {at} went unreported");
@@ -174,17 +206,27 @@ fn samples_stay_with_their_tag_and_a_removed_tag_ends_as_bad() {
     let folder = tempfile::tempdir().unwrap();
     let (mut writer, history) = open(folder.path(), SMALL);
     let old = register(&history, &["a", "b", "c"]);
-    append(&history, 0, &[(old[0], Ok(Value::Int(1))), (old[1], Ok(Value::Int(2))), (old[2], Ok(Value::Int(3)))]);
+    append(
+        &history,
+        0,
+        &[(old[0], Ok(Value::Int(1))), (old[1], Ok(Value::Int(2))), (old[2], Ok(Value::Int(3)))],
+    );
     writer.flush(Duration::ZERO, START);
     drop(writer);
 
     let (_writer, history) = open(folder.path(), SMALL);
     let new = register(&history, &["new", "c", "a"]);
     append(&history, 1, &[(new[1], Ok(Value::text("retyped")))]);
-    let readings = |series| all_of(&history, series).into_iter().map(|sample| sample.reading.ok()).collect::<Vec<_>>();
+    let readings = |series| {
+        all_of(&history, series).into_iter().map(|sample| sample.reading.ok()).collect::<Vec<_>>()
+    };
     assert_eq!(
         [new[0], new[1], new[2]].map(readings),
-        [vec![], vec![Some(Value::Int(3)), Some(Value::text("retyped"))], vec![Some(Value::Int(1))]]
+        [
+            vec![],
+            vec![Some(Value::Int(3)), Some(Value::text("retyped"))],
+            vec![Some(Value::Int(1))]
+        ]
     );
     assert!(readings(old[1]).contains(&None));
 }
@@ -216,7 +258,9 @@ fn age_is_kept_by_a_clock_that_does_not_jump() {
     let series = register(&history, &["a"])[0];
     let year = 365 * 86_400_000;
     let mut run = |minutes: std::ops::Range<u64>, wall_clock: i64| {
-        minutes.for_each(|minute| writer.flush(Duration::from_secs(60 * minute), Timestamp(START.0 + wall_clock)))
+        minutes.for_each(|minute| {
+            writer.flush(Duration::from_secs(60 * minute), Timestamp(START.0 + wall_clock))
+        })
     };
     append(&history, year, &[(series, Ok(Value::Int(1)))]);
     run(0..30, 9 * year);
@@ -224,10 +268,14 @@ fn age_is_kept_by_a_clock_that_does_not_jump() {
     run(30..59, -year);
     assert_eq!(all_of(&history, series).len(), 2);
     run(59..70, 0);
-    assert_eq!(all_of(&history, series), [Sample { time: Timestamp(START.0 - year), reading: Ok(Value::Int(2)) }]);
+    assert_eq!(
+        all_of(&history, series),
+        [Sample { time: Timestamp(START.0 - year), reading: Ok(Value::Int(2)) }]
+    );
     drop(writer);
 
-    let mut a_day_later = Writer::open(folder.path(), SMALL, Timestamp(START.0 + 86_400_000)).unwrap();
+    let mut a_day_later =
+        Writer::open(folder.path(), SMALL, Timestamp(START.0 + 86_400_000)).unwrap();
     a_day_later.flush(Duration::ZERO, START);
     assert!(all_of(&a_day_later.history(), series).is_empty());
 }
@@ -237,7 +285,9 @@ fn nothing_new_means_no_write() {
     let folder = tempfile::tempdir().unwrap();
     let (mut writer, _) = open(folder.path(), Limits::default());
     fill(&mut writer, 0..5);
-    let files = || [FILE_NAME, tail::FILE_NAME].map(|name| std::fs::read(folder.path().join(name)).unwrap());
+    let files = || {
+        [FILE_NAME, tail::FILE_NAME].map(|name| std::fs::read(folder.path().join(name)).unwrap())
+    };
     let before = files();
     (5..100).for_each(|second| writer.flush(Duration::from_secs(second), START));
     assert!(files() == before);
@@ -262,7 +312,10 @@ fn routine_flushes_go_to_the_tail_and_a_cut_one_loses_only_its_end() {
         // The second time, the tail is that of an older commit.
         for _ in 0..2 {
             let (_writer, history) = open(crashed.path(), SMALL);
-            assert_eq!(all_of(&history, FIRST_TAG_SERIES).len(), lengths.partition_point(|&end| end <= cut));
+            assert_eq!(
+                all_of(&history, FIRST_TAG_SERIES).len(),
+                lengths.partition_point(|&end| end <= cut)
+            );
         }
     }
 }

@@ -6,9 +6,14 @@ use super::*;
 
 fn random_record(random: &mut fastrand::Rng, position: Position, clock: &mut i64) -> Record {
     *clock += if random.u8(..30) == 0 { -random.i64(0..50_000) } else { random.i64(0..300) };
-    let (kinds, count) = (every_kind_of_reading(), if random.bool() { 1 } else { random.usize(1..400) });
-    let series: std::collections::BTreeSet<_> = (0..count).map(|_| FIRST_TAG_SERIES + random.u32(..500)).collect();
-    let samples = series.into_iter().map(|series| (series, kinds[random.usize(..kinds.len())].clone())).collect();
+    let (kinds, count) =
+        (every_kind_of_reading(), if random.bool() { 1 } else { random.usize(1..400) });
+    let series: std::collections::BTreeSet<_> =
+        (0..count).map(|_| FIRST_TAG_SERIES + random.u32(..500)).collect();
+    let samples = series
+        .into_iter()
+        .map(|series| (series, kinds[random.usize(..kinds.len())].clone()))
+        .collect();
     Record { position, time: Timestamp(START.0 + *clock), samples }
 }
 
@@ -44,7 +49,8 @@ fn check_query(history: &History, kept: &[Record], random: &mut fastrand::Rng, c
 #[tokio::test]
 async fn the_log_behaves_like_a_list() {
     for seed in 0..3 {
-        let (mut random, mut folder) = (fastrand::Rng::with_seed(seed), tempfile::tempdir().unwrap());
+        let (mut random, mut folder) =
+            (fastrand::Rng::with_seed(seed), tempfile::tempdir().unwrap());
         let (mut writer, mut history) = open(folder.path(), SMALL);
         history.set_consumer(true);
         let (mut records, mut clock, mut acknowledged) = (Vec::<Record>::new(), 0, 0);
@@ -65,9 +71,11 @@ async fn the_log_behaves_like_a_list() {
                     let mut reader = Reader::new(history.acknowledged());
                     let batch = reader.next_batch(&history, Position::MAX).await.unwrap();
                     let unsent = &records[acknowledged.max(start)..];
-                    assert!(batch[..] == unsent[..batch.len()] && batch.is_empty() == unsent.is_empty());
-                    acknowledged =
-                        acknowledged.max(start) + random.usize(..=batch.len().min(3 + 30 * (seed as usize % 2)));
+                    assert!(
+                        batch[..] == unsent[..batch.len()] && batch.is_empty() == unsent.is_empty()
+                    );
+                    acknowledged = acknowledged.max(start)
+                        + random.usize(..=batch.len().min(3 + 30 * (seed as usize % 2)));
                     history.acknowledge(acknowledged as Position);
                 }
                 91..98 => check_query(&history, &records[start..], &mut random, clock),

@@ -70,7 +70,10 @@ impl EdgeNode {
 
     fn topic(&self, kind: &str, device: Option<&str>) -> String {
         let device = device.map(|name| format!("/{name}")).unwrap_or_default();
-        format!("{NAMESPACE}/{}/{kind}/{}{device}", self.config.sparkplug_group, self.config.sparkplug_node)
+        format!(
+            "{NAMESPACE}/{}/{kind}/{}{device}",
+            self.config.sparkplug_group, self.config.sparkplug_node
+        )
     }
 
     fn state_topic(&self) -> Option<String> {
@@ -93,24 +96,40 @@ impl EdgeNode {
     }
 
     fn send(&mut self, out: &mut Outbox, kind: &str, device: Option<&str>, metrics: Vec<Metric>) {
-        let payload = Payload { timestamp: millis(Timestamp::now()), metrics, seq: Some(self.seq.into()) };
+        let payload =
+            Payload { timestamp: millis(Timestamp::now()), metrics, seq: Some(self.seq.into()) };
         self.seq = self.seq.wrapping_add(1);
-        out.push(Message { topic: self.topic(kind, device), payload: payload.encode_to_vec(), qos: 0, retain: false });
+        out.push(Message {
+            topic: self.topic(kind, device),
+            payload: payload.encode_to_vec(),
+            qos: 0,
+            retain: false,
+        });
     }
 
     fn give_birth(&mut self, out: &mut Outbox, device: &Arc<Device>) {
         let position = self.plant.history.end();
         let metric = |index: u32| {
             let (tag, sample) = (device.tag(index), device.sample(index));
-            let (name, alias) = (Some(tag.name.to_string()), Some(device.series[index as usize].into()));
+            let (name, alias) =
+                (Some(tag.name.to_string()), Some(device.series[index as usize].into()));
             // The value holds now, however long ago it last changed.
-            let mut metric =
-                Metric { name, alias, timestamp: millis(Timestamp::now()), ..Metric::of(tag, &sample.reading) };
+            let mut metric = Metric {
+                name,
+                alias,
+                timestamp: millis(Timestamp::now()),
+                ..Metric::of(tag, &sample.reading)
+            };
             metric.describe("engUnit", tag.details.unit.as_ref());
             metric.describe("documentation", tag.details.description.as_ref());
             metric
         };
-        self.send(out, "DBIRTH", Some(device.name()), (0..device.config.tags.len() as u32).map(metric).collect());
+        self.send(
+            out,
+            "DBIRTH",
+            Some(device.name()),
+            (0..device.config.tags.len() as u32).map(metric).collect(),
+        );
         self.born.insert(device.name().clone(), Born { device: device.clone(), position });
     }
 
@@ -122,7 +141,9 @@ impl EdgeNode {
     fn settle_states(&mut self, out: &mut Outbox) {
         let catalog = self.plant.catalog();
         let is_alive = |name: &str| {
-            catalog.get(name).is_some_and(|device| matches!(device.state(), State::Online | State::Connecting))
+            catalog
+                .get(name)
+                .is_some_and(|device| matches!(device.state(), State::Online | State::Connecting))
         };
         for (name, _) in self.born.extract_if(|name, _| !is_alive(name)).collect::<Vec<_>>() {
             self.send(out, "DDEATH", Some(&name), Vec::new());
@@ -137,7 +158,9 @@ impl EdgeNode {
 
     fn take_host_state(&mut self, payload: &[u8]) -> Result<(), String> {
         let state: serde_json::Value = serde_json::from_slice(payload).unwrap_or_default();
-        let (Some(is_online), Some(since)) = (state["online"].as_bool(), state["timestamp"].as_u64()) else {
+        let (Some(is_online), Some(since)) =
+            (state["online"].as_bool(), state["timestamp"].as_u64())
+        else {
             return Ok(());
         };
         // An older time is the will of a connection that the host has replaced.
@@ -145,7 +168,9 @@ impl EdgeNode {
             return Ok(());
         }
         match self.host.replace((is_online, since)) {
-            Some((true, _)) if !is_online => Err("the Sparkplug primary host has gone offline".into()),
+            Some((true, _)) if !is_online => {
+                Err("the Sparkplug primary host has gone offline".into())
+            }
             _ => Ok(()),
         }
     }
@@ -165,7 +190,8 @@ impl EdgeNode {
             Some(aliased) if *aliased.tag != *name => {
                 Err(ValueError::Type("the metric's name and alias are of different tags".into()))
             }
-            _ => metric.value(device.as_ref().and_then(|device| Some(device.tag(device.find(&name)?)))),
+            _ => metric
+                .value(device.as_ref().and_then(|device| Some(device.tag(device.find(&name)?)))),
         };
         WriteCommand { device: device_name.into(), tag: name, value, id: None }
     }
@@ -177,29 +203,45 @@ fn lacks_values(device: &Device) -> bool {
 
 impl Format for EdgeNode {
     fn will(&self) -> Message {
-        let payload =
-            Payload { timestamp: millis(Timestamp::now()), metrics: vec![self.birth_number_metric()], seq: None };
-        Message { topic: self.topic("NDEATH", None), payload: payload.encode_to_vec(), qos: 1, retain: false }
+        let payload = Payload {
+            timestamp: millis(Timestamp::now()),
+            metrics: vec![self.birth_number_metric()],
+            seq: None,
+        };
+        Message {
+            topic: self.topic("NDEATH", None),
+            payload: payload.encode_to_vec(),
+            qos: 1,
+            retain: false,
+        }
     }
 
     fn subscriptions(&self) -> Vec<(String, u8)> {
-        let filters = [Some(self.topic("NCMD", None)), Some(self.topic("DCMD", Some("+"))), self.state_topic()];
+        let filters = [
+            Some(self.topic("NCMD", None)),
+            Some(self.topic("DCMD", Some("+"))),
+            self.state_topic(),
+        ];
         filters.into_iter().flatten().map(|filter| (filter, 1)).collect()
     }
 
     fn prepare(&mut self, out: &mut Outbox, _: Position, is_caught_up: bool) -> Readiness {
         if self.is_birth_due {
             let catalog = self.plant.catalog();
-            let lacks_host = self.config.primary_host.is_some() && self.host.is_none_or(|(is_online, _)| !is_online);
+            let lacks_host = self.config.primary_host.is_some()
+                && self.host.is_none_or(|(is_online, _)| !is_online);
             if lacks_host
-                || self.connected.elapsed() < FIRST_VALUES_WAIT && catalog.values().any(|device| lacks_values(device))
+                || self.connected.elapsed() < FIRST_VALUES_WAIT
+                    && catalog.values().any(|device| lacks_values(device))
             {
                 return Readiness::Waiting;
             }
             (self.seq, self.is_birth_due, self.are_states_settled) = (0, false, false);
             self.born.clear();
-            let metrics =
-                vec![self.birth_number_metric(), Self::node_metric(REBIRTH, payload::BOOLEAN, Content::Boolean(false))];
+            let metrics = vec![
+                self.birth_number_metric(),
+                Self::node_metric(REBIRTH, payload::BOOLEAN, Content::Boolean(false)),
+            ];
             self.send(out, "NBIRTH", None, metrics);
             catalog.values().for_each(|device| self.give_birth(out, device));
         } else if is_caught_up && !self.are_states_settled {
@@ -217,7 +259,8 @@ impl Format for EdgeNode {
             return out.push(event);
         }
         let (names, catalog) = (self.plant.history.series_names(), self.plant.catalog());
-        let Some(device) = record.samples.first().and_then(|(series, _)| catalog.get(&names.get(*series)?.device))
+        let Some(device) =
+            record.samples.first().and_then(|(series, _)| catalog.get(&names.get(*series)?.device))
         else {
             return;
         };
@@ -231,13 +274,19 @@ impl Format for EdgeNode {
             self.give_birth(out, device);
             self.are_states_settled = false;
         }
-        let is_historical =
-            self.born.get(device.name()).is_some_and(|born| record.position < born.position).then_some(true);
-        let room =
-            out.max_packet_size.saturating_sub(PACKET_OVERHEAD + self.topic("DDATA", Some(device.name())).len() + 16);
+        let is_historical = self
+            .born
+            .get(device.name())
+            .is_some_and(|born| record.position < born.position)
+            .then_some(true);
+        let room = out
+            .max_packet_size
+            .saturating_sub(PACKET_OVERHEAD + self.topic("DDATA", Some(device.name())).len() + 16);
         let (mut metrics, mut size) = (Vec::new(), 0);
         for (series, reading) in &record.samples {
-            let Some(index) = names.get(*series).and_then(|name| device.find(&name.tag)) else { continue };
+            let Some(index) = names.get(*series).and_then(|name| device.find(&name.tag)) else {
+                continue;
+            };
             let metric = Metric {
                 alias: Some((*series).into()),
                 timestamp: millis(record.time),
@@ -259,17 +308,21 @@ impl Format for EdgeNode {
 
     fn receive(&mut self, message: &Received) -> Result<Vec<WriteCommand>, String> {
         if self.state_topic().as_ref() == Some(&message.topic) {
-            return self.take_host_state(message.payload.as_deref().unwrap_or_default()).map(|()| Vec::new());
+            return self
+                .take_host_state(message.payload.as_deref().unwrap_or_default())
+                .map(|()| Vec::new());
         }
         let payload = message.payload.as_deref().ok_or_else(topics::too_large).and_then(|bytes| {
-            Payload::decode(bytes).map_err(|_| ValueError::Type("the payload is not Sparkplug B".into()))
+            Payload::decode(bytes)
+                .map_err(|_| ValueError::Type("the payload is not Sparkplug B".into()))
         });
         let Some(device) = message.topic.strip_prefix(&self.topic("DCMD", Some(""))) else {
             let asks_rebirth = |metric: &Metric| {
-                metric.name.as_deref() == Some(REBIRTH) && metric.content == Some(Content::Boolean(true))
+                metric.name.as_deref() == Some(REBIRTH)
+                    && metric.content == Some(Content::Boolean(true))
             };
-            self.is_birth_due |=
-                !message.is_retained && payload.is_ok_and(|payload| payload.metrics.iter().any(asks_rebirth));
+            self.is_birth_due |= !message.is_retained
+                && payload.is_ok_and(|payload| payload.metrics.iter().any(asks_rebirth));
             return Ok(Vec::new());
         };
         Ok(match payload {
@@ -280,7 +333,12 @@ impl Format for EdgeNode {
                 .map(|metric| self.to_command(device, metric))
                 .collect(),
             Err(error) => {
-                vec![WriteCommand { device: device.into(), tag: "(unknown)".into(), value: Err(error), id: None }]
+                vec![WriteCommand {
+                    device: device.into(),
+                    tag: "(unknown)".into(),
+                    value: Err(error),
+                    id: None,
+                }]
             }
         })
     }

@@ -86,11 +86,12 @@ impl Metric {
     /// A stored value that the tag's present type cannot hold goes out as null and bad.
     pub fn of(tag: &Tag, reading: &Reading) -> Self {
         let (kind, is_array) = (tag.value_kind(), tag.format.data_type.count.is_some());
-        let content = reading.as_ref().ok().and_then(|value| match (value.fitted_to(kind)?, is_array) {
-            (Value::Array(elements), true) => Some(Content::Bytes(pack(kind, &elements))),
-            (Value::Array(_), false) | (_, true) => None,
-            (scalar, false) => Some(to_content(kind, &scalar)),
-        });
+        let content =
+            reading.as_ref().ok().and_then(|value| match (value.fitted_to(kind)?, is_array) {
+                (Value::Array(elements), true) => Some(Content::Bytes(pack(kind, &elements))),
+                (Value::Array(_), false) | (_, true) => None,
+                (scalar, false) => Some(to_content(kind, &scalar)),
+            });
         let quality = Property {
             datatype: Some(INT32),
             int: Some(if content.is_some() { QUALITY_GOOD } else { QUALITY_BAD }),
@@ -110,27 +111,36 @@ impl Metric {
     pub fn describe(&mut self, key: &str, text: Option<&String>) {
         if let (Some(properties), Some(text)) = (&mut self.properties, text) {
             properties.keys.push(key.into());
-            properties.values.push(Property { datatype: Some(STRING), int: None, text: Some(text.clone()) });
+            properties.values.push(Property {
+                datatype: Some(STRING),
+                int: None,
+                text: Some(text.clone()),
+            });
         }
     }
 
     /// The value of a command. Its own type says whether an integer is signed; without one, the tag's does.
     pub fn value(&self, tag: Option<&Tag>) -> Result<Value, ValueError> {
-        let number = self.datatype.filter(|&number| number != 0).or(tag.map(datatype)).unwrap_or(INT32);
+        let number =
+            self.datatype.filter(|&number| number != 0).or(tag.map(datatype)).unwrap_or(INT32);
         let kind_of = |number: u32| KINDS.get(number.checked_sub(1)? as usize).copied();
-        let value = match (self.content.as_ref().filter(|_| self.is_null != Some(true)), kind_of(number)) {
-            (Some(&Content::Int(bits)), Some(kind)) => Some(from_integer(kind, bits.into())),
-            (Some(&Content::Long(bits)), Some(kind)) => Some(from_integer(kind, bits)),
-            (Some(&Content::Float(number)), _) => Some(Value::F32(number)),
-            (Some(&Content::Double(number)), _) => Some(Value::F64(number)),
-            (Some(&Content::Boolean(state)), _) => Some(Value::Bool(state)),
-            (Some(Content::Text(text)), _) => Some(Value::text(text)),
-            (Some(Content::Bytes(bytes)), None) => {
-                number.checked_sub(ARRAY_OFFSET).and_then(kind_of).and_then(|kind| unpack(kind, bytes))
-            }
-            _ => None,
-        };
-        value.ok_or_else(|| ValueError::Type("the metric holds no value of a type that a tag can have".into()))
+        let value =
+            match (self.content.as_ref().filter(|_| self.is_null != Some(true)), kind_of(number)) {
+                (Some(&Content::Int(bits)), Some(kind)) => Some(from_integer(kind, bits.into())),
+                (Some(&Content::Long(bits)), Some(kind)) => Some(from_integer(kind, bits)),
+                (Some(&Content::Float(number)), _) => Some(Value::F32(number)),
+                (Some(&Content::Double(number)), _) => Some(Value::F64(number)),
+                (Some(&Content::Boolean(state)), _) => Some(Value::Bool(state)),
+                (Some(Content::Text(text)), _) => Some(Value::text(text)),
+                (Some(Content::Bytes(bytes)), None) => number
+                    .checked_sub(ARRAY_OFFSET)
+                    .and_then(kind_of)
+                    .and_then(|kind| unpack(kind, bytes)),
+                _ => None,
+            };
+        value.ok_or_else(|| {
+            ValueError::Type("the metric holds no value of a type that a tag can have".into())
+        })
     }
 }
 
@@ -164,7 +174,9 @@ fn from_integer(kind: ValueKind, bits: u64) -> Value {
     match kind {
         ValueKind::I8 if bits <= 0xFF => Value::Int((bits as i8).into()),
         ValueKind::I16 if bits <= 0xFFFF => Value::Int((bits as i16).into()),
-        ValueKind::I8 | ValueKind::I16 | ValueKind::I32 if bits <= 0xFFFF_FFFF => Value::Int((bits as i32).into()),
+        ValueKind::I8 | ValueKind::I16 | ValueKind::I32 if bits <= 0xFFFF_FFFF => {
+            Value::Int((bits as i32).into())
+        }
         ValueKind::I8 | ValueKind::I16 | ValueKind::I32 | ValueKind::I64 => Value::Int(bits as i64),
         _ => Value::unsigned(bits),
     }
@@ -178,9 +190,17 @@ fn pack(kind: ValueKind, elements: &[Value]) -> Vec<u8> {
     if kind != ValueKind::Bool {
         return elements.iter().flat_map(to_bytes).collect();
     }
-    let to_byte =
-        |eight: &[Value]| (0..).zip(eight).map(|(index, bit)| u8::from(*bit == Value::Bool(true)) << (7 - index)).sum();
-    (elements.len() as u32).to_le_bytes().into_iter().chain(elements.chunks(8).map(to_byte)).collect()
+    let to_byte = |eight: &[Value]| {
+        (0..)
+            .zip(eight)
+            .map(|(index, bit)| u8::from(*bit == Value::Bool(true)) << (7 - index))
+            .sum()
+    };
+    (elements.len() as u32)
+        .to_le_bytes()
+        .into_iter()
+        .chain(elements.chunks(8).map(to_byte))
+        .collect()
 }
 
 fn unpack(kind: ValueKind, bytes: &[u8]) -> Option<Value> {
@@ -195,12 +215,15 @@ fn unpack(kind: ValueKind, bytes: &[u8]) -> Option<Value> {
     let elements: Option<_> = match kind {
         ValueKind::Bool => {
             let (count, bits) = bytes.split_first_chunk()?;
-            let bit = |index: usize| Some(Value::Bool(bits.get(index / 8)? << (index % 8) & 0x80 != 0));
+            let bit =
+                |index: usize| Some(Value::Bool(bits.get(index / 8)? << (index % 8) & 0x80 != 0));
             (0..(u32::from_le_bytes(*count) as usize).min(8 * bits.len() + 1)).map(bit).collect()
         }
-        ValueKind::Text => {
-            std::str::from_utf8(bytes).ok()?.split_terminator('\0').map(|text| Some(Value::text(text))).collect()
-        }
+        ValueKind::Text => std::str::from_utf8(bytes)
+            .ok()?
+            .split_terminator('\0')
+            .map(|text| Some(Value::text(text)))
+            .collect(),
         _ => bytes.chunks(kind.width()).map(to_number).collect(),
     };
     elements.map(Value::Array)
@@ -213,12 +236,17 @@ mod tests {
 
     #[test]
     fn arrays_are_little_endian_and_bits_start_at_the_top() {
-        let bits =
-            [false, false, true, true, false, true, false, false, true, true, false, true].map(Value::Bool).to_vec();
+        let bits = [false, false, true, true, false, true, false, false, true, true, false, true]
+            .map(Value::Bool)
+            .to_vec();
         for (kind, elements, bytes) in [
             (ValueKind::I16, vec![Value::Int(-30_000), Value::Int(30_000)], "D08A3075"),
             (ValueKind::Bool, bits, "0C00000034D0"),
-            (ValueKind::Text, vec![Value::text("ABC"), Value::text("hello")], "4142430068656C6C6F00"),
+            (
+                ValueKind::Text,
+                vec![Value::text("ABC"), Value::text("hello")],
+                "4142430068656C6C6F00",
+            ),
         ] {
             assert_eq!(pack(kind, &elements), hex(bytes));
             assert_eq!(unpack(kind, &hex(bytes)), Some(Value::Array(elements.into())));

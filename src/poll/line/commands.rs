@@ -7,7 +7,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Line, Station};
 use crate::driver;
-use crate::plant::{Command, Device, Lease, LeaseRefusal, Returned, State, WriteError, WriteFailure};
+use crate::plant::{
+    Command, Device, Lease, LeaseRefusal, Returned, State, WriteError, WriteFailure,
+};
 use crate::poll::direct::Direct;
 use crate::poll::schedule::Schedule;
 use crate::tag::{Cause, Tag, Value};
@@ -18,7 +20,9 @@ impl Line {
         match command {
             Command::Configure(devices) => self.configure(devices),
             Command::DialledIn(port) => self.adopt(port),
-            Command::TestRead { device, tag, reply } => _ = reply.send(self.test_read(&device, &tag).await),
+            Command::TestRead { device, tag, reply } => {
+                _ = reply.send(self.test_read(&device, &tag).await)
+            }
             Command::Lease { holder, reply } => self.lend(holder, reply).await,
         }
     }
@@ -26,7 +30,10 @@ impl Line {
     /// Returns whether the open port is still the right one.
     fn replace_stations(&mut self, devices: Vec<Arc<Device>>) -> bool {
         let same_line = devices.len() == self.stations.len()
-            && devices.iter().zip(&self.stations).all(|(new, old)| new.config.connects_like(old.config()));
+            && devices
+                .iter()
+                .zip(&self.stations)
+                .all(|(new, old)| new.config.connects_like(old.config()));
         if !same_line {
             self.session = driver::new_session(devices.iter().map(|device| &device.config.driver));
             self.settings = devices.first().and_then(|device| device.config.serial);
@@ -42,7 +49,11 @@ impl Line {
                 let was_polling = self.stations[index].polling;
                 self.stop_polling(index);
                 self.stations[index] = Station::new(device);
-                if was_polling { self.start_polling(index) } else { self.probe_at(index, self.now()) }
+                if was_polling {
+                    self.start_polling(index)
+                } else {
+                    self.probe_at(index, self.now())
+                }
             }
         }
         true
@@ -64,9 +75,14 @@ impl Line {
     async fn test_read(&mut self, device: &Arc<Device>, tag: &Tag) -> Result<Value, String> {
         let index = self.place_of(device).filter(|&index| self.stations[index].polling);
         let (Some(index), Some(wire)) = (index, &mut self.wire) else {
-            return Err(device.unavailable_reason().unwrap_or("the device is not connected yet".into()));
+            return Err(device
+                .unavailable_reason()
+                .unwrap_or("the device is not connected yet".into()));
         };
-        let read = Direct { wire, session: &mut *self.session, device: index, config: &device.config }.read(tag).await;
+        let read =
+            Direct { wire, session: &mut *self.session, device: index, config: &device.config }
+                .read(tag)
+                .await;
         read.unwrap_or_else(|fault| {
             self.react_to(index, &fault);
             Err(device.config.explain(&fault))
@@ -84,7 +100,12 @@ impl Line {
         self.show_programming(&reason);
         let (give_back, mut returned) = oneshot::channel();
         let revoked = CancellationToken::new();
-        let _ = reply.send(Ok(Lease { port, settings: self.settings, give_back, revoked: revoked.clone() }));
+        let _ = reply.send(Ok(Lease {
+            port,
+            settings: self.settings,
+            give_back,
+            revoked: revoked.clone(),
+        }));
 
         let (since, stop) = (self.now(), self.handle.stop.clone());
         let (mut redialled, mut port_is_right) = (None, true);
@@ -134,7 +155,12 @@ impl Line {
             // The new program may have other memory.
             station.blocks.pardon_all();
             station.blocks.replan();
-            self.plant.take_out_of_service(&station.device, State::Programming, Cause::OutOfService, reason);
+            self.plant.take_out_of_service(
+                &station.device,
+                State::Programming,
+                Cause::OutOfService,
+                reason,
+            );
         }
     }
 }

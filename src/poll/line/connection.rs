@@ -28,7 +28,11 @@ pub struct Record {
 
 impl Line {
     pub(super) fn attach(&mut self, port: Port) {
-        let trace = self.stations.iter().any(|station| station.config().trace).then(|| self.handle.name.to_string());
+        let trace = self
+            .stations
+            .iter()
+            .any(|station| station.config().trace)
+            .then(|| self.handle.name.to_string());
         self.wire = Some(Wire::new(port, self.settings, trace));
         (self.connection.has_worked, self.connection.is_doubtful) = (false, false);
         self.session.start_over();
@@ -44,7 +48,8 @@ impl Line {
             return Ok(());
         }
         let opening = config.endpoint.open(self.settings, config.connect_timeout());
-        let opened = self.handle.stop.run_until_cancelled(opening).await.ok_or("the gateway is stopping")?;
+        let opened =
+            self.handle.stop.run_until_cancelled(opening).await.ok_or("the gateway is stopping")?;
         opened.map(|port| self.attach(port)).inspect_err(|reason| self.all_offline(reason))
     }
 
@@ -69,8 +74,11 @@ impl Line {
         let silent_count = self.stations.iter().filter(|station| !station.polling).count() as f64;
         let others_wait = self.stations.iter().any(|station| station.polling);
         // A slow station's late answer to a brief probe is noticed, and earns it a patient one.
-        let brief = others_wait && station.device.state() == State::Offline && !self.session.was_heard(index);
-        let budget = config.demoted_interval.mul_f64(PROBE_SHARE * 0.7 / silent_count).max(SHORTEST_PROBE);
+        let brief = others_wait
+            && station.device.state() == State::Offline
+            && !self.session.was_heard(index);
+        let budget =
+            config.demoted_interval.mul_f64(PROBE_SHARE * 0.7 / silent_count).max(SHORTEST_PROBE);
         let timeout = if brief { budget.min(config.timeout) } else { config.timeout };
 
         let began = self.now();
@@ -89,9 +97,16 @@ impl Line {
     }
 
     /// GX Works can leave a PLC at a higher baud rate until its next restart.
-    async fn greet_at_either_settings(&mut self, index: usize, timeout: Duration, brief: bool) -> Result<(), Fault> {
+    async fn greet_at_either_settings(
+        &mut self,
+        index: usize,
+        timeout: Duration,
+        brief: bool,
+    ) -> Result<(), Fault> {
         let Some(wire) = &mut self.wire else { return Err(Fault::Silent { garbled: false }) };
-        let Some(other) = self.other_settings else { return self.session.greet(wire, index, timeout, brief).await };
+        let Some(other) = self.other_settings else {
+            return self.session.greet(wire, index, timeout, brief).await;
+        };
         let mut greeting = self.session.greet(wire, index, timeout.min(SETTINGS_TRIAL), true).await;
         if matches!(greeting, Err(Fault::Silent { .. })) && wire.apply(other) {
             self.other_settings = self.settings.replace(other);
@@ -118,7 +133,11 @@ impl Line {
         let config = station.config().clone();
         self.schedule_blocks(index, 0);
         if !config.status_interval.is_zero() {
-            let pace = Pace { scan: Scan::Every(config.status_interval), cycle: config.cycle, cost: Duration::ZERO };
+            let pace = Pace {
+                scan: Scan::Every(config.status_interval),
+                cycle: config.cycle,
+                cost: Duration::ZERO,
+            };
             self.schedule.add((index, Task::Status), pace, self.now());
         }
     }
@@ -177,7 +196,9 @@ impl Line {
     pub(super) fn lose_link(&mut self, fault: &Fault) {
         self.wire = None;
         let config = self.stations[0].config().clone();
-        if std::mem::take(&mut self.connection.has_worked) && matches!(config.endpoint, Endpoint::Tcp(_)) {
+        if std::mem::take(&mut self.connection.has_worked)
+            && matches!(config.endpoint, Endpoint::Tcp(_))
+        {
             tracing::debug!("{}: reconnecting: {fault}", self.handle.name);
             self.probe_all_now();
         } else {
@@ -196,9 +217,11 @@ impl Line {
 
     pub(super) fn all_offline(&mut self, reason: &str) {
         self.wire = None;
-        self.connection.retry_delay = self.connection.retry_delay.saturating_mul(2).max(FIRST_RETRY);
+        self.connection.retry_delay =
+            self.connection.retry_delay.saturating_mul(2).max(FIRST_RETRY);
         for index in 0..self.stations.len() {
-            let delay = self.connection.retry_delay.min(self.stations[index].config().demoted_interval);
+            let delay =
+                self.connection.retry_delay.min(self.stations[index].config().demoted_interval);
             self.set_offline(index, Cause::NotConnected, reason, delay);
         }
     }

@@ -112,7 +112,8 @@ impl Line {
                 "{}: an internal error interrupted the line, which starts over; please report this",
                 self.handle.name
             );
-            self.session = driver::new_session(self.stations.iter().map(|station| &station.config().driver));
+            self.session =
+                driver::new_session(self.stations.iter().map(|station| &station.config().driver));
             self.all_offline("an internal error interrupted the line");
         }
     }
@@ -169,7 +170,8 @@ impl Line {
         let owed_a_turn = self.is_turn_to_read();
         // A read-back that writes keep interrupting must not keep the schedule waiting.
         let has_room = |line: &Self| {
-            line.scans.len() < line.session.jobs_in_flight() || owed_a_turn && !line.scans.iter().any(Scan::is_due)
+            line.scans.len() < line.session.jobs_in_flight()
+                || owed_a_turn && !line.scans.iter().any(Scan::is_due)
         };
         while self.chore.is_none() && has_room(self) {
             let extra = if owed_a_turn { None } else { self.schedule.take_extra() };

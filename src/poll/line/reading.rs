@@ -45,7 +45,10 @@ impl Scan {
             Some(span) => vec![span],
             None => block.plan.requests[self.requests_done].clone(),
         };
-        let known = block.image.as_ref().map(|image| image[self.image.len()..][..total_len(&spans)].to_vec());
+        let known = block
+            .image
+            .as_ref()
+            .map(|image| image[self.image.len()..][..total_len(&spans)].to_vec());
         self.job = ReadJob::new(self.station, spans, known);
     }
 
@@ -75,7 +78,9 @@ impl Scan {
             Reply::Start(data) if self.is_joined => {
                 let mut rest = &data[..];
                 let mut take_next = |request: &&Vec<Span>| {
-                    rest.split_off(..total_len(request)).map(|bytes| self.image.extend(bytes)).is_some()
+                    rest.split_off(..total_len(request))
+                        .map(|bytes| self.image.extend(bytes))
+                        .is_some()
                 };
                 requests.iter().take_while(&mut take_next).count()
             }
@@ -98,19 +103,25 @@ impl Line {
         for (&id, block) in station.blocks.by_id.range(first..) {
             self.schedule.add((index, Task::Block(id)), block.pace(station.config()), now);
             if block.problem.is_some() {
-                self.schedule.hold((index, Task::Block(id)), now + self.retry_interval(index, block));
+                self.schedule
+                    .hold((index, Task::Block(id)), now + self.retry_interval(index, block));
             }
         }
     }
 
     fn retry_interval(&self, index: usize, block: &PolledBlock) -> Duration {
         let station = &self.stations[index];
-        let peers = if block.standing == Standing::Refused { station.blocks.refused_count() as u32 } else { 0 };
+        let peers = if block.standing == Standing::Refused {
+            station.blocks.refused_count() as u32
+        } else {
+            0
+        };
         station.config().demoted_interval.max(block.plan.time * peers * REFUSED_SHARE)
     }
 
     fn replan(&mut self, index: usize) {
-        self.schedule.remove_where(|(station, task)| station == index && matches!(task, Task::Block(_)));
+        self.schedule
+            .remove_where(|(station, task)| station == index && matches!(task, Task::Block(_)));
         self.scans.retain(|scan| scan.station != index || scan.is_on_the_wire());
         let blocks = &mut self.stations[index].blocks;
         blocks.limits = self.session.job_limits();
@@ -146,9 +157,14 @@ impl Line {
             }
             self.schedule.add_extra_turn((index, Task::Block(id)));
             // Half of the value from before the write and half from after would be a value that never was.
-            for scan in self.scans.iter_mut().filter(|scan| (scan.station, scan.block) == (index, id)) {
+            for scan in
+                self.scans.iter_mut().filter(|scan| (scan.station, scan.block) == (index, id))
+            {
                 let (done, to_do) = block.plan.requests.split_at(scan.requests_done);
-                if [done, to_do].iter().all(|requests| requests.iter().flatten().any(|span| span.overlaps(&written))) {
+                if [done, to_do]
+                    .iter()
+                    .all(|requests| requests.iter().flatten().any(|span| span.overlaps(&written)))
+                {
                     (scan.requests_done, scan.image, scan.refusals, scan.was_restarted) =
                         (0, Vec::new(), Vec::new(), true);
                     scan.next_job(block);
@@ -166,10 +182,11 @@ impl Line {
         let timeout = self.stations[self.scans[0].station].config().timeout;
         let Some(wire) = &mut self.wire else { return self.scans.clear() };
 
-        let (places, mut jobs): (Vec<usize>, Vec<&mut ReadJob>) = (self.scans.iter_mut().enumerate())
-            .filter(|(_, scan)| !only_finish || scan.is_on_the_wire())
-            .map(|(place, scan)| (place, &mut scan.job))
-            .unzip();
+        let (places, mut jobs): (Vec<usize>, Vec<&mut ReadJob>) =
+            (self.scans.iter_mut().enumerate())
+                .filter(|(_, scan)| !only_finish || scan.is_on_the_wire())
+                .map(|(place, scan)| (place, &mut scan.job))
+                .unzip();
         let (commands, writes) = (&self.commands, &self.writes);
         let hurry = || !commands.is_empty() || !writes.is_empty();
         let (finished, reply) = self.session.read(wire, &mut jobs, timeout, &hurry).await;
@@ -184,7 +201,9 @@ impl Line {
             block.counters.count(&reply);
         }
         match reply {
-            Ok(Reply::LimitsLowered) if station.blocks.limits != self.session.job_limits() => self.replan(scan.station),
+            Ok(Reply::LimitsLowered) if station.blocks.limits != self.session.job_limits() => {
+                self.replan(scan.station)
+            }
             Ok(reply) => self.take_reply(scan, reply),
             Err(fault) => self.take_fault(scan, &fault),
         }
@@ -199,7 +218,9 @@ impl Line {
 
     fn take_reply(&mut self, mut scan: Scan, reply: Reply) {
         self.note_success();
-        let Some(block) = self.stations[scan.station].blocks.by_id.get_mut(&scan.block) else { return };
+        let Some(block) = self.stations[scan.station].blocks.by_id.get_mut(&scan.block) else {
+            return;
+        };
         scan.take(reply, &block.plan.requests);
         if scan.requests_done == block.plan.requests.len() {
             return self.finish_scan(scan);
@@ -267,7 +288,8 @@ impl Line {
             if block.problem.is_some() {
                 tracing::info!("{}: {} is read again", station.device.name(), block.range);
             }
-            let readings = block.take_image(&station.device.config, std::mem::take(&mut scan.image));
+            let readings =
+                block.take_image(&station.device.config, std::mem::take(&mut scan.image));
             block.counters.scans += 1;
             station.counters.scans += 1;
             if scan.is_due() {
@@ -292,7 +314,8 @@ impl Line {
         let (_, first) = &scan.refusals[0];
         let refused_alike: usize =
             scan.refusals.iter().filter(|(_, no)| no == first).map(|(range, _)| range.len()).sum();
-        let has_culprit_to_find = first.scope == RefusalScope::Address && block.standing != Standing::Refused;
+        let has_culprit_to_find =
+            first.scope == RefusalScope::Address && block.standing != Standing::Refused;
         if refused_alike == scan.image.len() && !has_culprit_to_find {
             let problem = station.blocks.explain(first, &[block.plan.members[0].tag]);
             let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
@@ -310,7 +333,8 @@ impl Line {
         self.schedule.remove((scan.station, Task::Block(scan.block)));
         let (readings, new_blocks) = station.blocks.split(scan.block, &scan.image, &scan.refusals);
         for block in station.blocks.by_id.range(new_blocks.clone()).map(|(_, block)| block) {
-            if let Some(problem) = block.problem.as_ref().filter(|_| station.blocks.refused_count() <= REFUSALS_LOGGED)
+            if let Some(problem) =
+                block.problem.as_ref().filter(|_| station.blocks.refused_count() <= REFUSALS_LOGGED)
             {
                 let tag = &station.config().tags[block.plan.members[0].tag as usize].name;
                 tracing::warn!("{}: cannot read {tag}: {}", station.device.name(), problem.reason);

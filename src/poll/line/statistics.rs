@@ -40,7 +40,10 @@ impl Line {
         let mut total = Counters::default();
         for (index, station) in self.stations.iter().enumerate() {
             total += station.counters;
-            self.plant.set_warning(&station.device, self.session.warning(index).filter(|_| station.polling));
+            self.plant.set_warning(
+                &station.device,
+                self.session.warning(index).filter(|_| station.polling),
+            );
             station.device.update_status(|status| {
                 (status.counters, status.blocks) = (station.counters, station.blocks.statuses())
             });
@@ -55,7 +58,8 @@ impl Line {
         }
         let slipped = self.schedule.slip() - self.meter.slip_at_start;
         let slowdown = 1.0 / (1.0 - slipped.div_duration_f64(window)).max(0.01);
-        let is_slow = slowdown > if status.slowdown.is_some() { SLOWDOWN_THRESHOLDS.1 } else { SLOWDOWN_THRESHOLDS.0 };
+        let is_slow = slowdown
+            > if status.slowdown.is_some() { SLOWDOWN_THRESHOLDS.1 } else { SLOWDOWN_THRESHOLDS.0 };
         // One slow window may be a time-out; two in a row are overload.
         let is_overloaded = is_slow && self.meter.was_slow;
         match (status.slowdown, is_overloaded) {
@@ -64,7 +68,9 @@ impl Line {
                  raise `cycle`, move tags to slower scan classes, or raise the baud rate",
                 self.handle.name
             ),
-            (Some(_), false) => tracing::info!("{}: the line keeps its scan rates again", self.handle.name),
+            (Some(_), false) => {
+                tracing::info!("{}: the line keeps its scan rates again", self.handle.name)
+            }
             _ => {}
         }
         status.slowdown = is_overloaded.then_some(slowdown);

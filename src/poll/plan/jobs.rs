@@ -16,14 +16,19 @@ const WORTHWHILE_GAP: u32 = 32;
 
 /// Room for data and item headers in a reply.
 fn room(limits: JobLimits, max_block_bytes: Option<u32>) -> u32 {
-    (limits.pdu - READ_REPLY_HEADER).min(max_block_bytes.map_or(u32::MAX, |bytes| bytes + READ_REPLY_PER_ITEM))
+    (limits.pdu - READ_REPLY_HEADER)
+        .min(max_block_bytes.map_or(u32::MAX, |bytes| bytes + READ_REPLY_PER_ITEM))
 }
 
 pub fn largest_item(limits: JobLimits, max_block_bytes: Option<u32>) -> u32 {
     room(limits, max_block_bytes) - READ_REPLY_PER_ITEM
 }
 
-pub(super) fn pack(mut atoms: &[Atom], limits: JobLimits, max_block_bytes: Option<u32>) -> Vec<Draft> {
+pub(super) fn pack(
+    mut atoms: &[Atom],
+    limits: JobLimits,
+    max_block_bytes: Option<u32>,
+) -> Vec<Draft> {
     let largest = largest_item(limits, max_block_bytes);
     let mut drafts = Vec::new();
     while let Some(first) = atoms.first() {
@@ -34,7 +39,8 @@ pub(super) fn pack(mut atoms: &[Atom], limits: JobLimits, max_block_bytes: Optio
             1
         } else {
             let runs = fill_job(atoms, limits.max_items, room(limits, max_block_bytes));
-            let (taken, time) = (runs.iter().map(Vec::len).sum(), JOB_TIME + ITEM_TIME * runs.len() as u32);
+            let (taken, time) =
+                (runs.iter().map(Vec::len).sum(), JOB_TIME + ITEM_TIME * runs.len() as u32);
             drafts.push(Draft::one_request(runs, time));
             taken
         };
@@ -70,7 +76,11 @@ impl Job {
     fn take(&mut self, atoms: &[Atom], index: usize, max_items: u32, room: u32) -> bool {
         let (previous, atom) = (&atoms[index - 1], &atoms[index]);
         self.odd_atoms += (atom.span.offset | atom.span.len) & 1;
-        let gap = if previous.can_join(atom) { atom.span.offset.saturating_sub(previous.span.end()) } else { u32::MAX };
+        let gap = if previous.can_join(atom) {
+            atom.span.offset.saturating_sub(previous.span.end())
+        } else {
+            u32::MAX
+        };
         let is_cut = gap > READ_REPLY_PER_ITEM;
         let added = if is_cut { atom.span.len } else { atom.span.end() - previous.span.end() };
         let is_full = is_cut && self.cuts.len() + 1 >= max_items as usize;
@@ -93,14 +103,21 @@ impl Job {
 /// The longest start of `atoms` that fits one job, as the runs that become its items.
 fn fill_job(atoms: &[Atom], max_items: u32, room: u32) -> Vec<Vec<Atom>> {
     let first = atoms[0].span;
-    let mut job = Job { cuts: BinaryHeap::new(), data_bytes: first.len, odd_atoms: (first.offset | first.len) & 1 };
-    let taken = (1..atoms.len()).find(|&index| !job.take(atoms, index, max_items, room)).unwrap_or(atoms.len());
+    let mut job = Job {
+        cuts: BinaryHeap::new(),
+        data_bytes: first.len,
+        odd_atoms: (first.offset | first.len) & 1,
+    };
+    let taken = (1..atoms.len())
+        .find(|&index| !job.take(atoms, index, max_items, room))
+        .unwrap_or(atoms.len());
     while job.narrowest_gap() <= WORTHWHILE_GAP
         && job.reply_bytes(job.data_bytes + job.narrowest_gap(), job.cuts.len() - 1) <= room
     {
         job.bridge_narrowest_gap();
     }
-    let mut bounds: Vec<usize> = job.cuts.into_iter().map(|Reverse((_, index))| index).chain([0, taken]).collect();
+    let mut bounds: Vec<usize> =
+        job.cuts.into_iter().map(|Reverse((_, index))| index).chain([0, taken]).collect();
     bounds.sort_unstable();
     bounds.windows(2).map(|pair| atoms[pair[0]..pair[1]].to_vec()).collect()
 }

@@ -65,7 +65,12 @@ struct Draft {
 
 impl Draft {
     fn one_request(runs: Vec<Vec<Atom>>, time: Duration) -> Self {
-        Self { requests: vec![runs.iter().map(|run| cover(run)).collect()], runs, joined: None, time }
+        Self {
+            requests: vec![runs.iter().map(|run| cover(run)).collect()],
+            runs,
+            joined: None,
+            time,
+        }
     }
 }
 
@@ -89,7 +94,12 @@ impl<'a> Planner<'a> {
         let all = &self.config.tags;
         tags.sort_by_key(|&tag| {
             let tag = &all[tag as usize];
-            (tag.scan, tag.place.span.area, tag.place.span.offset, std::cmp::Reverse(tag.place.span.len))
+            (
+                tag.scan,
+                tag.place.span.area,
+                tag.place.span.offset,
+                std::cmp::Reverse(tag.place.span.len),
+            )
         });
         let mut blocks = Vec::new();
         for same_scan in tags.chunk_by(|&a, &b| all[a as usize].scan == all[b as usize].scan) {
@@ -116,10 +126,14 @@ impl<'a> Planner<'a> {
         for (index, &tag) in sorted_tags.iter().enumerate() {
             let span = self.config.tags[tag as usize].place.span;
             match atoms.last_mut() {
-                Some(atom) if atom.span.area == span.area && span.end() <= atom.span.end() => atom.tags.end = index + 1,
-                _ => {
-                    atoms.push(Atom { span, fence: holes.partition_point(|hole| *hole < span), tags: index..index + 1 })
+                Some(atom) if atom.span.area == span.area && span.end() <= atom.span.end() => {
+                    atom.tags.end = index + 1
                 }
+                _ => atoms.push(Atom {
+                    span,
+                    fence: holes.partition_point(|hole| *hole < span),
+                    tags: index..index + 1,
+                }),
             }
         }
         atoms
@@ -130,10 +144,12 @@ impl<'a> Planner<'a> {
         let mut run_start = 0;
         for run in &draft.runs {
             let span = cover(run);
-            members.extend(run.iter().flat_map(|atom| &sorted_tags[atom.tags.clone()]).map(|&tag| Member {
-                tag,
-                at: run_start + self.config.tags[tag as usize].place.span.offset - span.offset,
-            }));
+            members.extend(run.iter().flat_map(|atom| &sorted_tags[atom.tags.clone()]).map(
+                |&tag| Member {
+                    tag,
+                    at: run_start + self.config.tags[tag as usize].place.span.offset - span.offset,
+                },
+            ));
             run_start += span.len;
         }
         let scan = self.config.tags[sorted_tags[0] as usize].scan;
@@ -152,11 +168,14 @@ impl Block {
         let mut spans: Vec<Span> = Vec::new();
         for span in self.spans() {
             match spans.last_mut() {
-                Some(last) if last.area == span.area && last.end() == span.offset => last.len += span.len,
+                Some(last) if last.area == span.area && last.end() == span.offset => {
+                    last.len += span.len
+                }
                 _ => spans.push(span),
             }
         }
-        let shown: Vec<_> = spans.iter().take(SHOWN).map(|&span| config.driver.describe(span)).collect();
+        let shown: Vec<_> =
+            spans.iter().take(SHOWN).map(|&span| config.driver.describe(span)).collect();
         match spans.len().saturating_sub(SHOWN) {
             0 => shown.join(", "),
             more => format!("{} and {more} more", shown.join(", ")),

@@ -31,18 +31,22 @@ impl<'a> Costs<'a> {
     }
 
     pub fn frame(&self, area: Area) -> FrameCosts {
-        let fallback = FrameCosts { request: 0, per_byte: 1, max_bytes: 8, split: None, scatter: None };
+        let fallback =
+            FrameCosts { request: 0, per_byte: 1, max_bytes: 8, split: None, scatter: None };
         let costs = self.config.driver.frame_costs(area).unwrap_or(fallback);
-        let Some(limit) = self.config.max_block_bytes.map(|bytes| bytes / 2 * 2) else { return costs };
+        let Some(limit) = self.config.max_block_bytes.map(|bytes| bytes / 2 * 2) else {
+            return costs;
+        };
         FrameCosts {
             max_bytes: costs.max_bytes.min(limit),
             split: costs.split.filter(|_| limit > costs.max_bytes).map(|mut split| {
                 split.max_bytes = split.max_bytes.min(limit);
                 split
             }),
-            scatter: costs
-                .scatter
-                .map(|scatter| ScatterRead { max_words: scatter.max_words.min(limit / 2), ..scatter }),
+            scatter: costs.scatter.map(|scatter| ScatterRead {
+                max_words: scatter.max_words.min(limit / 2),
+                ..scatter
+            }),
             ..costs
         }
     }
@@ -70,11 +74,16 @@ impl<'a> Costs<'a> {
                     best[last + 1] = (so_far + cost, step);
                 }
             };
-            offer(first, self.range_cost(&frame, atom.span, self.is_joinable(&frame, atom)), Step::Range(first));
+            offer(
+                first,
+                self.range_cost(&frame, atom.span, self.is_joinable(&frame, atom)),
+                Step::Range(first),
+            );
             if let (Some(share), Some(scatter)) = (overhead_share, frame.scatter)
                 && atom.span.len <= MAX_SCATTERED_BYTES.min(2 * scatter.max_words)
             {
-                let overhead = (f64::from(scatter.request) + self.turnaround) / f64::from(scatter.max_words);
+                let overhead =
+                    (f64::from(scatter.request) + self.turnaround) / f64::from(scatter.max_words);
                 offer(
                     first,
                     f64::from(atom.span.len / 2) * (f64::from(scatter.per_word) + share * overhead),
@@ -94,7 +103,8 @@ impl<'a> Costs<'a> {
                         && atom.span.len <= frame.max_bytes
                         && next.span.len <= frame.max_bytes
                         && frame.split.is_some_and(|split| span.len <= split.max_bytes)
-                        && frames(&frame, next.span.offset - span.offset + 1) == frames(&frame, span.len);
+                        && frames(&frame, next.span.offset - span.offset + 1)
+                            == frames(&frame, span.len);
                 if !fits {
                     break;
                 }
@@ -123,8 +133,9 @@ impl<'a> Costs<'a> {
 
     /// A value longer than a frame may come as a split reply if no seam can cut one of its elements.
     fn is_joinable(&self, frame: &FrameCosts, atom: &Atom) -> bool {
-        let is_narrow =
-            |tag: &crate::tag::Tag| !tag.place.span.overlaps(&atom.span) || tag.format.data_type.scalar.width() <= 2;
+        let is_narrow = |tag: &crate::tag::Tag| {
+            !tag.place.span.overlaps(&atom.span) || tag.format.data_type.scalar.width() <= 2
+        };
         atom.span.len <= frame.max_bytes
             || frame.split.is_some_and(|split| atom.span.len <= split.max_bytes)
                 && self.config.tags.iter().all(is_narrow)
@@ -134,7 +145,9 @@ impl<'a> Costs<'a> {
         let request = f64::from(frame.request) + self.turnaround;
         let framing = match frame.split.filter(|_| joined) {
             Some(split) => {
-                request + f64::from(frames(frame, span.len) - 1) * (f64::from(split.per_later_frame) + self.turnaround)
+                request
+                    + f64::from(frames(frame, span.len) - 1)
+                        * (f64::from(split.per_later_frame) + self.turnaround)
             }
             None => request * span.pieces(frame.max_bytes).count() as f64,
         };
@@ -183,7 +196,9 @@ impl<'a> Costs<'a> {
 
 /// How many frames the first `len` bytes of a reply take.
 fn frames(frame: &FrameCosts, len: u32) -> u32 {
-    1 + frame.split.map_or(0, |split| len.saturating_sub(frame.max_bytes).div_ceil(split.later_frame_bytes))
+    1 + frame
+        .split
+        .map_or(0, |split| len.saturating_sub(frame.max_bytes).div_ceil(split.later_frame_bytes))
 }
 
 /// Adjoining pieces that cover the run, each within a frame and none ending inside a value.
@@ -193,7 +208,10 @@ fn cut_between_values(run: &[Atom], max_bytes: u32) -> Vec<Span> {
     let mut offset = whole.offset;
     while offset < whole.end() {
         let limit = whole.end().min(offset + max_bytes);
-        let end = run.iter().find(|atom| atom.span.end() > limit).map_or(limit, |atom| atom.span.offset.min(limit));
+        let end = run
+            .iter()
+            .find(|atom| atom.span.end() > limit)
+            .map_or(limit, |atom| atom.span.offset.min(limit));
         pieces.push(Span { offset, len: end - offset, ..whole });
         offset = end;
     }

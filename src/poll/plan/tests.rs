@@ -30,7 +30,10 @@ fn a_gap_is_read_along_only_when_that_is_cheaper_than_a_request() {
 
 #[test]
 fn blocks_stop_at_holes_and_at_the_ends_of_areas() {
-    assert_eq!(ranges("cp1l", "D9998 as u32|D9990 as u16[8]|D10000 as u16[8]"), ["DM9990-DM9999", "DM10000-DM10007"]);
+    assert_eq!(
+        ranges("cp1l", "D9998 as u32|D9990 as u16[8]|D10000 as u16[8]"),
+        ["DM9990-DM9999", "DM10000-DM10007"]
+    );
     assert_eq!(ranges("fx2n", "C199|C200|D7999|D8000"), ["C199", "C200", "D7999", "D8000"]);
 }
 
@@ -54,8 +57,11 @@ fn adjacent_words_take_the_fewest_frames() {
 
 /// Every way to part the sorted words into requests, with the costs counted from the protocol's frames.
 fn exhaustive_fx_cost(words: &[u32]) -> f64 {
-    let request = |len: u32| if len > 32 { f64::INFINITY } else { f64::from(13 + 4 + 4 * len) + 9.6 };
-    let cost_with_first = |count: usize| request(words[count - 1] - words[0] + 1) + exhaustive_fx_cost(&words[count..]);
+    let request =
+        |len: u32| if len > 32 { f64::INFINITY } else { f64::from(13 + 4 + 4 * len) + 9.6 };
+    let cost_with_first = |count: usize| {
+        request(words[count - 1] - words[0] + 1) + exhaustive_fx_cost(&words[count..])
+    };
     (1..=words.len()).map(cost_with_first).reduce(f64::min).unwrap_or(0.0)
 }
 

@@ -20,9 +20,13 @@ const OLDEST: Duration = Duration::from_secs(3);
 /// Words hold zero, so that replies are often equal, or their own number and a count.
 async fn no_wrong_good_value(model: &str, setup: &str, addresses: Vec<String>, written: &str) {
     let tags = numbered(addresses.iter().cloned().chain([written.into()]));
-    let rig =
-        Rig::new(model, &format!("{setup};{EVERY_FAULT}"), "cycle = \"0ms\"\ndemoted_interval = \"300ms\"", &tags)
-            .await;
+    let rig = Rig::new(
+        model,
+        &format!("{setup};{EVERY_FAULT}"),
+        "cycle = \"0ms\"\ndemoted_interval = \"300ms\"",
+        &tags,
+    )
+    .await;
     let (mut changes, mut random) = (rig.plant.watch_changes(), fastrand::Rng::with_seed(3));
     // For each word, its values and when each was replaced.
     let mut held: Vec<VecDeque<(u32, Option<Instant>)>> = vec![[(0, None)].into(); addresses.len()];
@@ -38,18 +42,24 @@ async fn no_wrong_good_value(model: &str, setup: &str, addresses: Vec<String>, w
             rig.tell(if count % 10_000 == 0 { "fault echo=0;freeze" } else { "fault echo;freeze" });
         }
         if count % 20 == 0 {
-            let outcome = rig.write(&format!("t{}", addresses.len()), &(count % 60_000).to_string()).await;
+            let outcome =
+                rig.write(&format!("t{}", addresses.len()), &(count % 60_000).to_string()).await;
             let has_landed = rig.plc.get(written) == Some(count % 60_000);
             match outcome.map_err(|error| error.failure) {
                 Ok(()) => assert!(has_landed, "{model}: a write was confirmed that did not happen"),
                 Err(WriteFailure::OutcomeUnknown) => {}
-                Err(failure) => assert!(!has_landed, "{model}: a write happened that was reported as {failure:?}"),
+                Err(failure) => assert!(
+                    !has_landed,
+                    "{model}: a write happened that was reported as {failure:?}"
+                ),
             }
             possible_writes += u64::from(has_landed);
         }
         wait(40).await;
         while let Ok(changes) = changes.try_recv() {
-            for (word, reading) in changes.readings.iter().filter(|(word, _)| (*word as usize) < addresses.len()) {
+            for (word, reading) in
+                changes.readings.iter().filter(|(word, _)| (*word as usize) < addresses.len())
+            {
                 let (Ok(shown), held) = (reading, &mut held[*word as usize]) else { continue };
                 held.retain(|(_, until)| until.is_none_or(|until| until.elapsed() < OLDEST));
                 assert!(
@@ -60,15 +70,25 @@ async fn no_wrong_good_value(model: &str, setup: &str, addresses: Vec<String>, w
             }
         }
     }
-    assert!(good > 3000 && possible_writes > 100, "{model}: only {good} good samples and {possible_writes} writes");
+    assert!(
+        good > 3000 && possible_writes > 100,
+        "{model}: only {good} good samples and {possible_writes} writes"
+    );
     assert_eq!(rig.count("writes"), possible_writes, "{model}: a write was repeated");
     let counters = rig.device().status().counters;
-    assert!(counters.timed_out > 100 && counters.damaged > 100 && counters.retried > 100, "{counters:?}");
+    assert!(
+        counters.timed_out > 100 && counters.damaged > 100 && counters.retried > 100,
+        "{counters:?}"
+    );
 
     rig.tell("fault none;freeze");
     wait(15_000).await;
     for (word, address) in addresses.iter().enumerate() {
-        assert_eq!(rig.shown(&format!("t{word}")), rig.plc.get(address).unwrap().to_string(), "{model} has not healed");
+        assert_eq!(
+            rig.shown(&format!("t{word}")),
+            rig.plc.get(address).unwrap().to_string(),
+            "{model} has not healed"
+        );
     }
 }
 
@@ -121,13 +141,8 @@ async fn a_late_reply_is_not_taken_for_the_next_block_even_after_a_retry() {
             rig.tell("fault none");
             wait(8000).await;
             while let Ok(changes) = changes.try_recv() {
-                assert!(
-                    changes
-                        .readings
-                        .iter()
-                        .all(|(tag, reading)| reading.as_ref().is_err()
-                            || *reading == Ok(Value::Int(i64::from(*tag) + 1)))
-                );
+                assert!(changes.readings.iter().all(|(tag, reading)| reading.as_ref().is_err()
+                    || *reading == Ok(Value::Int(i64::from(*tag) + 1))));
             }
             assert_eq!([rig.shown("t0"), rig.shown("t1")], ["1", "2"]);
             rig.device().line.stop.cancel();
@@ -146,10 +161,13 @@ async fn an_echoing_adapter_does_not_make_an_absent_plc_look_present() {
 #[tokio::test(start_paused = true)]
 async fn no_belief_about_the_line_outlives_the_fault_that_gave_it() {
     for model in ["cpm2a", "fx2n"] {
-        for fault in ["damage=0.9", "echo", "echo,damage=0.5", "noise=0.5,cut=0.3,double=0.3,unasked=0.3"] {
+        for fault in
+            ["damage=0.9", "echo", "echo,damage=0.5", "noise=0.5,cut=0.3,double=0.3,unasked=0.3"]
+        {
             let (plc, timeout) = (Simulator::new(model, &[], 1).unwrap(), Duration::from_secs(1));
             testing::plug_in(ADDRESS, Some(&plc));
-            let mut wire = crate::transport::Wire::new(testing::open_simulated(ADDRESS).unwrap(), None, None);
+            let mut wire =
+                crate::transport::Wire::new(testing::open_simulated(ADDRESS).unwrap(), None, None);
             let mut session = crate::driver::new_session([&testing::device(model, "").driver]);
             let mut greeting = Ok(());
             for (faults, times) in [(fault, 300), ("none", 2)] {

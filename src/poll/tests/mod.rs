@@ -38,22 +38,28 @@ impl Rig {
     async fn with_stations(model: &str, stations: &[u8], commands: &str, config: &str) -> Self {
         let plc = Simulator::new(model, stations, 7).unwrap();
         testing::plug_in(ADDRESS, Some(&plc));
-        let rig = Self { plant: Plant::new(Arc::new(History::default()), Duration::from_secs(5)), plc };
+        let rig =
+            Self { plant: Plant::new(Arc::new(History::default()), Duration::from_secs(5)), plc };
         rig.tell(commands);
 
         let configs = testing::config(config).devices;
-        let numbers = rig
-            .plant
-            .history
-            .register(configs.iter().map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect())));
+        let numbers = rig.plant.history.register(
+            configs
+                .iter()
+                .map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect())),
+        );
         let (line, _) = super::spawn(rig.plant.clone(), "line".into());
         let devices: Vec<_> = configs
             .into_iter()
             .zip(numbers)
             .map(|(config, series)| Arc::new(Device::new(config, series, line.clone())))
             .collect();
-        rig.plant
-            .set_catalog(devices.iter().map(|device| (device.name().clone(), device.clone())).collect::<Catalog>());
+        rig.plant.set_catalog(
+            devices
+                .iter()
+                .map(|device| (device.name().clone(), device.clone()))
+                .collect::<Catalog>(),
+        );
         line.commands.send(Command::Configure(devices)).await.unwrap();
         rig
     }
@@ -80,7 +86,8 @@ impl Rig {
     }
 
     fn write(&self, tag: &str, json: &str) -> impl Future<Output = Result<(), WriteError>> + use<> {
-        let (device, value) = (self.device(), Value::from_json(&serde_json::from_str(json).unwrap()));
+        let (device, value) =
+            (self.device(), Value::from_json(&serde_json::from_str(json).unwrap()));
         self.plant.write(WriteRequest {
             user: "test",
             via: Channel::Http,
@@ -98,6 +105,8 @@ fn numbered(addresses: impl IntoIterator<Item = String>) -> String {
     addresses
         .into_iter()
         .enumerate()
-        .map(|(index, address)| format!("t{index} = {{ address = \"{address}\", type = \"u16\", access = \"rw\" }}\n"))
+        .map(|(index, address)| {
+            format!("t{index} = {{ address = \"{address}\", type = \"u16\", access = \"rw\" }}\n")
+        })
         .collect()
 }

@@ -14,7 +14,11 @@ async fn every_area_of_every_model_is_read_from_the_right_place() {
         ("c200hx", "", "E2_6143 DM7000"),
         ("cp1e cp1l cp1h cj1 cj2 cs1", "", cs),
         ("cj2", "", "D32767 E18_32767 EC_5 E7 LR199=CIO1199 C4095"),
-        ("cj1", "protocol = \"c-mode\"", "CIO6143 H511 A959 LR0=CIO1000 D9999 EC_9999 T2047 C2047 C6/bool=CF6"),
+        (
+            "cj1",
+            "protocol = \"c-mode\"",
+            "CIO6143 H511 A959 LR0=CIO1000 D9999 EC_9999 T2047 C2047 C6/bool=CF6",
+        ),
         ("fx0n fx1s fx1n fx2 fx2n fx3g fx3u", "", fx),
         ("fx2n", "map = \"classic\"", "X377 M1535 D999 T255"),
         ("fx2n", "", "M3071 D7999 S999"),
@@ -31,16 +35,28 @@ async fn every_area_of_every_model_is_read_from_the_right_place() {
                     entry.split('=').next().unwrap().replace('/', "\", type = \"")
                 )
             };
-            let rig = Rig::new(model, "", keys, &addresses.split(' ').enumerate().map(tag).collect::<String>()).await;
+            let rig = Rig::new(
+                model,
+                "",
+                keys,
+                &addresses.split(' ').enumerate().map(tag).collect::<String>(),
+            )
+            .await;
             for (index, entry) in addresses.split(' ').enumerate() {
                 let (name, cell) = (
                     format!("t{index}"),
-                    entry.split_once('=').map_or(entry.split('/').next().unwrap(), |(_, cell)| cell),
+                    entry
+                        .split_once('=')
+                        .map_or(entry.split('/').next().unwrap(), |(_, cell)| cell),
                 );
                 for (raw, shown) in [(0, ["0", "false"]), (1, ["1", "true"])] {
                     rig.plc.set(cell, raw).unwrap();
                     wait(250).await;
-                    assert!(shown.contains(&rig.shown(&name).as_str()), "{model} {entry}: {}", rig.shown(&name));
+                    assert!(
+                        shown.contains(&rig.shown(&name).as_str()),
+                        "{model} {entry}: {}",
+                        rig.shown(&name)
+                    );
                 }
             }
             rig.device().line.stop.cancel();
@@ -99,19 +115,26 @@ async fn split_replies_are_read_whichever_frame_size_the_unit_has() {
         )
         .await;
         wait(50).await;
-        assert!((0..300).all(|word| rig.shown(&format!("t{word}")) == (1000 + word).to_string()), "{commands}");
+        assert!(
+            (0..300).all(|word| rig.shown(&format!("t{word}")) == (1000 + word).to_string()),
+            "{commands}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_plc_that_is_absent_at_start_or_lost_later_is_bad_and_picked_up_again() {
     for (model, address) in [("cpm2a", "DM0"), ("fx2n", "D0"), ("s7-1200", "MW0")] {
-        let tags =
-            format!("live = {{ address = \"{address}\" }}\nonce = {{ address = \"{address}\", scan = \"once\" }}");
+        let tags = format!(
+            "live = {{ address = \"{address}\" }}\nonce = {{ address = \"{address}\", scan = \"once\" }}"
+        );
         let rig = Rig::new(model, &format!("set {address} 1"), "", &tags).await;
         testing::plug_in(ADDRESS, None);
         wait(100).await;
-        assert_eq!((rig.shown("live").as_str(), rig.device().state()), ("bad: nothing is plugged in", State::Offline));
+        assert_eq!(
+            (rig.shown("live").as_str(), rig.device().state()),
+            ("bad: nothing is plugged in", State::Offline)
+        );
         testing::plug_in(ADDRESS, Some(&rig.plc));
         wait(1000).await;
         rig.tell(&format!("set {address} 2"));
@@ -164,7 +187,13 @@ async fn a_slow_station_comes_back_although_probes_are_brief() {
             "[devices.s{unit}]\nmodel = \"cpm2a\"\nconnect = \"tcp://{ADDRESS}\"\nstation = {unit}\ntags.t = {{ address = \"DM0\" }}\n"
         )
     };
-    let rig = Rig::with_stations("cpm2a", &[0, 1], "station 0 off;set 0:DM0 7", &[0, 1].map(station).concat()).await;
+    let rig = Rig::with_stations(
+        "cpm2a",
+        &[0, 1],
+        "station 0 off;set 0:DM0 7",
+        &[0, 1].map(station).concat(),
+    )
+    .await;
     wait(20_000).await;
     rig.tell("station 0 400");
     wait(15_000).await;
@@ -173,17 +202,22 @@ async fn a_slow_station_comes_back_although_probes_are_brief() {
 
 #[tokio::test(start_paused = true)]
 async fn a_refused_address_spoils_only_its_own_tag() {
-    let addresses = (0..40).map(|word| format!("DB1.DBW{}", 2 * word)).chain(["DB9.DBW0".into(), "MW0".into()]);
+    let addresses =
+        (0..40).map(|word| format!("DB1.DBW{}", 2 * word)).chain(["DB9.DBW0".into(), "MW0".into()]);
     let rig = Rig::new("s7-1200", "db 1 76", "", &numbered(addresses)).await;
     wait(1500).await;
     let bad: Vec<_> = (0..42).filter(|index| rig.shown(&format!("t{index}")) != "0").collect();
     assert_eq!(bad, [38, 39, 40]);
     assert!(
-        rig.shown("t38").starts_with("bad: DB1.DBW76: address out of range") && rig.shown("t40").contains("no such DB")
+        rig.shown("t38").starts_with("bad: DB1.DBW76: address out of range")
+            && rig.shown("t40").contains("no such DB")
     );
     let before = rig.count("requests");
     wait(10_000).await;
-    assert!(rig.count("requests") - before < 115, "the good tags are one block again, and the others are tried slowly");
+    assert!(
+        rig.count("requests") - before < 115,
+        "the good tags are one block again, and the others are tried slowly"
+    );
 
     rig.tell("db 1 80;db 9 2");
     wait(6000).await;
@@ -192,8 +226,11 @@ async fn a_refused_address_spoils_only_its_own_tag() {
 
 #[tokio::test(start_paused = true)]
 async fn a_smaller_cpu_than_the_profile_says_is_searched_on_serial_lines_too() {
-    for (simulated, model, last) in [("cp1e", "cp1h", 8191), ("c200h", "cqm1", 1999), ("fx1s", "fx2", 255)] {
-        let tags = numbered([last - 900 % last, last - 1, last, last + 1].map(|word| format!("D{word}")));
+    for (simulated, model, last) in
+        [("cp1e", "cp1h", 8191), ("c200h", "cqm1", 1999), ("fx1s", "fx2", 255)]
+    {
+        let tags =
+            numbered([last - 900 % last, last - 1, last, last + 1].map(|word| format!("D{word}")));
         let rig = Rig::with_stations(
             simulated,
             &[],
@@ -203,7 +240,11 @@ async fn a_smaller_cpu_than_the_profile_says_is_searched_on_serial_lines_too() {
         .await;
         wait(1000).await;
         assert_eq!([rig.shown("t0"), rig.shown("t1"), rig.shown("t2")], ["0"; 3], "{model}");
-        assert!(rig.shown("t3").starts_with(&format!("bad: D{}:", last + 1)), "{}", rig.shown("t3"));
+        assert!(
+            rig.shown("t3").starts_with(&format!("bad: D{}:", last + 1)),
+            "{}",
+            rig.shown("t3")
+        );
     }
 }
 
@@ -219,8 +260,15 @@ async fn s7_follows_what_the_server_grants_and_answers() {
     )
     .await;
     wait(1500).await;
-    assert_eq!((rig.shown("t299"), rig.shown("long"), rig.device().bad_tags()), ("9".into(), "\"AB\"".into(), 0));
-    assert_eq!(rig.device().status().counters.connects, 1, "the simulator hangs up on too many jobs");
+    assert_eq!(
+        (rig.shown("t299"), rig.shown("long"), rig.device().bad_tags()),
+        ("9".into(), "\"AB\"".into(), 0)
+    );
+    assert_eq!(
+        rig.device().status().counters.connects,
+        1,
+        "the simulator hangs up on too many jobs"
+    );
 
     rig.tell("put-get off");
     wait(1000).await;
@@ -232,7 +280,9 @@ async fn s7_follows_what_the_server_grants_and_answers() {
 
 #[tokio::test(start_paused = true)]
 async fn overload_is_reported() {
-    let rig = Rig::new("cpm2a", "baud 9600", "", &numbered((0..30).map(|word| format!("DM{word}")))).await;
+    let rig =
+        Rig::new("cpm2a", "baud 9600", "", &numbered((0..30).map(|word| format!("DM{word}"))))
+            .await;
     wait(12_000).await;
     let line = *rig.device().line.status.lock();
     assert!(line.load > 0.99 && (1.6..1.9).contains(&line.slowdown.unwrap()), "{line:?}");

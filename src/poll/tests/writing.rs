@@ -42,12 +42,15 @@ async fn each_type_lands_in_memory_and_is_read_back_at_once() {
         wait(10).await;
         assert_eq!(rig.shown("t"), value, "{model} {address}");
         for (cell, raw) in memory.split(' ').map(|pair| pair.split_once('=').unwrap()) {
-            let expected = raw
-                .strip_prefix("0x")
-                .map_or_else(|| raw.parse::<i32>().unwrap() as u32, |hex| u32::from_str_radix(hex, 16).unwrap());
+            let expected = raw.strip_prefix("0x").map_or_else(
+                || raw.parse::<i32>().unwrap() as u32,
+                |hex| u32::from_str_radix(hex, 16).unwrap(),
+            );
             assert_eq!(rig.plc.get(cell), Some(expected), "{model} {address}: {cell}");
         }
-        assert!(rig.plc.command("forced").is_ok_and(|forced| forced == "0") || !model.starts_with("cp"));
+        assert!(
+            rig.plc.command("forced").is_ok_and(|forced| forced == "0") || !model.starts_with("cp")
+        );
     }
 }
 
@@ -82,7 +85,9 @@ async fn only_the_setting_switches_to_monitor_and_only_from_run() {
     assert_eq!(rig.plc.command("mode").unwrap(), "run");
 
     for (before, after) in [("run", "monitor"), ("program", "program")] {
-        let rig = Rig::new("cpm2a", &format!("mode {before}"), "monitor_mode_for_writes = true", &tags).await;
+        let rig =
+            Rig::new("cpm2a", &format!("mode {before}"), "monitor_mode_for_writes = true", &tags)
+                .await;
         rig.write("t0", "1").await.unwrap();
         assert_eq!((rig.plc.command("mode").unwrap().as_str(), rig.count("writes")), (after, 1));
     }
@@ -136,7 +141,9 @@ async fn a_write_waits_only_for_the_frame_on_the_wire() {
 
 #[tokio::test(start_paused = true)]
 async fn a_flood_of_writes_leaves_reads_their_turn_and_keeps_its_order() {
-    let rig = Rig::new("cp1h", "baud 115200", "cycle = \"0ms\"", &numbered(["D0".into(), "D500".into()])).await;
+    let rig =
+        Rig::new("cp1h", "baud 115200", "cycle = \"0ms\"", &numbered(["D0".into(), "D500".into()]))
+            .await;
     wait(1001).await;
     let before = rig.count("requests");
     let outcomes = join_all((1..=100).map(|value| rig.write("t0", &value.to_string()))).await;

@@ -28,37 +28,53 @@ pub enum LocalPort {
 
 impl LocalPort {
     /// Returns the port as a link, and its name for the user. `serial` is None for a tunnel.
-    pub(super) async fn open(self, serial: Option<SerialSettings>) -> anyhow::Result<(Link, String)> {
+    pub(super) async fn open(
+        self,
+        serial: Option<SerialSettings>,
+    ) -> anyhow::Result<(Link, String)> {
         match (self, serial) {
             (Self::Tcp { address, rfc2217 }, _) if serial.is_some() || !rfc2217 => {
-                let listener =
-                    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-                let place = format!("{}{}", if rfc2217 { "rfc2217://" } else { "" }, listener.local_addr()?);
+                let listener = TcpListener::bind(address)
+                    .await
+                    .with_context(|| format!("cannot listen on {address}"))?;
+                let place = format!(
+                    "{}{}",
+                    if rfc2217 { "rfc2217://" } else { "" },
+                    listener.local_addr()?
+                );
                 let link = match serial {
-                    Some(settings) => Link::spawn(move |link| serve_tcp(listener, rfc2217.then_some(settings), link)),
+                    Some(settings) => Link::spawn(move |link| {
+                        serve_tcp(listener, rfc2217.then_some(settings), link)
+                    }),
                     None => Link::spawn(|link| serve_tunnel(listener, link)),
                 };
                 Ok((link, place))
             }
             (Self::Serial(name), Some(settings)) => {
-                let port = transport::open_serial(&name, settings).map_err(|problem| anyhow!(problem))?;
-                Ok((Link::spawn(|link| serve_port(port, || None, link)), format!("the other end of {name}")))
+                let port =
+                    transport::open_serial(&name, settings).map_err(|problem| anyhow!(problem))?;
+                Ok((
+                    Link::spawn(|link| serve_port(port, || None, link)),
+                    format!("the other end of {name}"),
+                ))
             }
             (Self::Pty(path), Some(settings)) => open_pty(path, settings),
-            _ => bail!("this device is an S7, which is reached over TCP; use --listen, as in --listen 127.0.0.1:102"),
+            _ => bail!(
+                "this device is an S7, which is reached over TCP; use --listen, as in --listen 127.0.0.1:102"
+            ),
         }
     }
 }
 
 #[cfg(unix)]
 fn open_pty(path: PathBuf, mut settings: SerialSettings) -> anyhow::Result<(Link, String)> {
-    let pty =
-        transport::pty::Pty::create(&path, settings).with_context(|| format!("cannot make {}", path.display()))?;
+    let pty = transport::pty::Pty::create(&path, settings)
+        .with_context(|| format!("cannot make {}", path.display()))?;
     let observer = pty.observer()?;
     let changed = move || {
         let (baud, stop_bits) = observer.baud_and_stop_bits()?;
-        let new =
-            Some(SerialSettings { baud, stop_bits, ..settings }).filter(|new| *new != settings && new.is_valid())?;
+        let new = Some(SerialSettings { baud, stop_bits, ..settings })
+            .filter(|new| *new != settings && new.is_valid())?;
         settings = new;
         Some(new)
     };
@@ -67,11 +83,16 @@ fn open_pty(path: PathBuf, mut settings: SerialSettings) -> anyhow::Result<(Link
 
 #[cfg(not(unix))]
 fn open_pty(_: PathBuf, _: SerialSettings) -> anyhow::Result<(Link, String)> {
-    bail!("this system has no pseudo-terminals; use --serial with one end of a com0com or VSPD pair")
+    bail!(
+        "this system has no pseudo-terminals; use --serial with one end of a com0com or VSPD pair"
+    )
 }
 
 /// Returns true at the end of the transfer, and false if the port fails.
-async fn write_data(frames: &mut mpsc::Receiver<Frame>, port: &mut (impl AsyncWrite + Unpin)) -> bool {
+async fn write_data(
+    frames: &mut mpsc::Receiver<Frame>,
+    port: &mut (impl AsyncWrite + Unpin),
+) -> bool {
     loop {
         match frames.recv().await {
             Some(Frame::Data { bytes, .. })
@@ -90,7 +111,8 @@ async fn serve_port(
     mut changed_settings: impl FnMut() -> Option<SerialSettings>,
     link: Link,
 ) {
-    let (Link { sender, mut receiver }, (mut reading, mut writing)) = (link, tokio::io::split(port));
+    let (Link { sender, mut receiver }, (mut reading, mut writing)) =
+        (link, tokio::io::split(port));
     let read = async {
         let mut buffer = vec![0; MAX_DATA_BYTES];
         loop {
@@ -101,7 +123,9 @@ async fn serve_port(
             };
             // Software sets the port before it writes, so the change goes first.
             let data = (count > 0).then(|| Frame::data(0, buffer[..count].to_vec()));
-            for frame in changed_settings().map(|serial| Frame::Settings { serial }).into_iter().chain(data) {
+            for frame in
+                changed_settings().map(|serial| Frame::Settings { serial }).into_iter().chain(data)
+            {
                 let _ = sender.send(frame).await;
             }
         }
@@ -114,7 +138,11 @@ async fn serve_port(
 }
 
 /// One connection at a time; a new one replaces the old.
-async fn serve_tcp(listener: TcpListener, mut telnet_settings: Option<SerialSettings>, mut link: Link) {
+async fn serve_tcp(
+    listener: TcpListener,
+    mut telnet_settings: Option<SerialSettings>,
+    mut link: Link,
+) {
     let mut connection: Option<TcpStream> = None;
     loop {
         let serve = async {
@@ -133,7 +161,11 @@ async fn serve_tcp(listener: TcpListener, mut telnet_settings: Option<SerialSett
 }
 
 /// Returns true at the end of the transfer.
-async fn serve_connection(stream: TcpStream, mut settings: Option<&mut SerialSettings>, link: &mut Link) -> bool {
+async fn serve_connection(
+    stream: TcpStream,
+    mut settings: Option<&mut SerialSettings>,
+    link: &mut Link,
+) -> bool {
     let (mut reading, writing) = stream.into_split();
     let (writing, is_telnet) = (tokio::sync::Mutex::new(writing), settings.is_some());
     let Link { sender, receiver } = link;
@@ -153,7 +185,9 @@ async fn serve_connection(stream: TcpStream, mut settings: Option<&mut SerialSet
         }
     };
     let write = async {
-        while let Some(frame) = receiver.recv().await.filter(|frame| !matches!(frame, Frame::End { .. })) {
+        while let Some(frame) =
+            receiver.recv().await.filter(|frame| !matches!(frame, Frame::End { .. }))
+        {
             if let Frame::Data { bytes, .. } = frame {
                 let bytes = if is_telnet { rfc2217::escape(&bytes).into() } else { bytes };
                 let _ = timeout(READER_PATIENCE, writing.lock().await.write_all(&bytes)).await;

@@ -37,10 +37,16 @@ pub struct Login {
     pub accept_new: bool,
 }
 
-pub(super) async fn dial(address: &str, connector: &TlsConnector) -> Result<TlsStream<TcpStream>, String> {
+pub(super) async fn dial(
+    address: &str,
+    connector: &TlsConnector,
+) -> Result<TlsStream<TcpStream>, String> {
     let (host, _) = transport::split_host_port(address, None)?;
-    let handshake = tls::handshake(connector, &host, transport::connect(address, CONNECT_TIMEOUT).await?);
-    let stream = timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or(Err("no answer to the TLS handshake".into()));
+    let handshake =
+        tls::handshake(connector, &host, transport::connect(address, CONNECT_TIMEOUT).await?);
+    let stream = timeout(CONNECT_TIMEOUT, handshake)
+        .await
+        .unwrap_or(Err("no answer to the TLS handshake".into()));
     stream.map_err(|problem| format!("{address}: {problem}"))
 }
 
@@ -52,7 +58,13 @@ pub(super) async fn greet(
     request: Request,
 ) -> Link {
     let link = Link::over(link::framed(stream, MAX_FRAME_BYTES), peer);
-    link.send(Frame::Hello { version: PROTOCOL_VERSION, user: user.into(), password: password.into(), request }).await;
+    link.send(Frame::Hello {
+        version: PROTOCOL_VERSION,
+        user: user.into(),
+        password: password.into(),
+        request,
+    })
+    .await;
     link
 }
 
@@ -75,7 +87,9 @@ impl Login {
             }
             Err(_) => bail!("there is no terminal to ask for the password; set PLCGATE_PASSWORD"),
         };
-        let stream = dial(&self.address, &tls::connector(trust, None)?).await.map_err(|problem| anyhow!(problem))?;
+        let stream = dial(&self.address, &tls::connector(trust, None)?)
+            .await
+            .map_err(|problem| anyhow!(problem))?;
         let mut link = greet(stream, "the relay", &self.user, &password, request).await;
         match link.receive().await {
             Frame::Refused { reason, .. } => bail!("the relay refuses: {}", plain(&reason)),
@@ -101,7 +115,9 @@ impl Login {
         match self.request(Request::Connect { id: id.into() }).await? {
             (relay, Frame::Granted { device, serial, online }) => {
                 if !online {
-                    eprintln!("The PLC did not answer the gateway's last request; its port is yours all the same.");
+                    eprintln!(
+                        "The PLC did not answer the gateway's last request; its port is yours all the same."
+                    );
                 }
                 Ok(Granted { relay, device: plain(&device), serial })
             }
@@ -126,7 +142,9 @@ pub struct Granted {
 
 impl Granted {
     pub async fn classic(address: &str, id: &str) -> anyhow::Result<Self> {
-        let requested = async { classic::request(transport::connect(address, CONNECT_TIMEOUT).await?, id).await };
+        let requested = async {
+            classic::request(transport::connect(address, CONNECT_TIMEOUT).await?, id).await
+        };
         Ok(Self {
             relay: requested.await.map_err(|problem| anyhow!(problem))?,
             device: id.into(),
@@ -135,7 +153,11 @@ impl Granted {
     }
 
     /// Carries the local port's bytes until `stop`. Any other end is an error that says why.
-    pub async fn carry(self, port: LocalPort, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    pub async fn carry(
+        self,
+        port: LocalPort,
+        stop: impl Future<Output = ()>,
+    ) -> anyhow::Result<()> {
         let Self { mut relay, device, serial } = self;
         let (mut local, place) = match port.open(serial).await {
             Ok(opened) => opened,
@@ -154,23 +176,30 @@ impl Granted {
         let count = |total: &Cell<usize>, frame: &Frame| {
             match frame {
                 Frame::Data { bytes, .. } => total.set(total.get() + bytes.len()),
-                Frame::Pong { number } => {
-                    round_trip.set(Some(started.elapsed().saturating_sub(Duration::from_micros(*number))))
+                Frame::Pong { number } => round_trip
+                    .set(Some(started.elapsed().saturating_sub(Duration::from_micros(*number)))),
+                Frame::Notice { text } => {
+                    eprintln!("{}{}", if is_terminal { "\r\x1b[K" } else { "" }, plain(text))
                 }
-                Frame::Notice { text } => eprintln!("{}{}", if is_terminal { "\r\x1b[K" } else { "" }, plain(text)),
                 _ => {}
             }
             true
         };
         let state = || {
-            let round_trip = round_trip
-                .get()
-                .map_or("unknown".into(), |time: Duration| format!("{:.1} ms", time.as_secs_f64() * 1000.0));
-            format!("round trip {round_trip}, {} bytes to the PLC, {} from it", sent.get(), received.get())
+            let round_trip = round_trip.get().map_or("unknown".into(), |time: Duration| {
+                format!("{:.1} ms", time.as_secs_f64() * 1000.0)
+            });
+            format!(
+                "round trip {round_trip}, {} bytes to the PLC, {} from it",
+                sent.get(),
+                received.get()
+            )
         };
         let report = async {
             for round in 0.. {
-                let _ = relay.sender.try_send(Frame::Ping { number: started.elapsed().as_micros() as u64 });
+                let _ = relay
+                    .sender
+                    .try_send(Frame::Ping { number: started.elapsed().as_micros() as u64 });
                 tokio::time::sleep(PING_INTERVAL).await;
                 if is_terminal {
                     eprint!("\r\x1b[Kconnected: {}", state());

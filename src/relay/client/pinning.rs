@@ -8,9 +8,11 @@ use anyhow::{Context, anyhow, bail};
 use crate::tls::{self, Fingerprint, Trust};
 
 fn file() -> anyhow::Result<PathBuf> {
-    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let folder =
-        variable("XDG_CONFIG_HOME").or(variable("APPDATA")).or(variable("HOME").map(|home| home.join(".config")));
+    let variable =
+        |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let folder = variable("XDG_CONFIG_HOME")
+        .or(variable("APPDATA"))
+        .or(variable("HOME").map(|home| home.join(".config")));
     Ok(folder
         .context("there is no home folder to keep the relay's fingerprint in; give --fingerprint")?
         .join("plcgate/known_relays"))
@@ -19,8 +21,9 @@ fn file() -> anyhow::Result<PathBuf> {
 /// Returns the fingerprint to insist on.
 pub async fn check(address: &str, accept_new: bool) -> anyhow::Result<Fingerprint> {
     let path = file()?;
-    let stream =
-        super::dial(address, &tls::connector(Trust::Undecided, None)?).await.map_err(|problem| anyhow!(problem))?;
+    let stream = super::dial(address, &tls::connector(Trust::Undecided, None)?)
+        .await
+        .map_err(|problem| anyhow!(problem))?;
     let shown = tls::peer_fingerprint(&stream).context("the relay shows no certificate")?;
     drop(stream);
 
@@ -34,7 +37,9 @@ pub async fn check(address: &str, accept_new: bool) -> anyhow::Result<Fingerprin
         ),
         None if accept_new => eprintln!("Trusting {address} from now on: {shown}"),
         None if std::io::stdin().is_terminal() => {
-            eprint!("{address} is new here. Its fingerprint, which it logs at start, is\n  {shown}\nTrust it? [y/N] ");
+            eprint!(
+                "{address} is new here. Its fingerprint, which it logs at start, is\n  {shown}\nTrust it? [y/N] "
+            );
             let mut answer = String::new();
             std::io::stdin().read_line(&mut answer)?;
             if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
@@ -47,7 +52,10 @@ pub async fn check(address: &str, accept_new: bool) -> anyhow::Result<Fingerprin
     }
     let store = || {
         std::fs::create_dir_all(path.parent().unwrap_or(&path))?;
-        writeln!(std::fs::File::options().create(true).append(true).open(&path)?, "{address} {shown}")
+        writeln!(
+            std::fs::File::options().create(true).append(true).open(&path)?,
+            "{address} {shown}"
+        )
     };
     store().with_context(|| format!("cannot write {}", path.display()))?;
     Ok(shown)

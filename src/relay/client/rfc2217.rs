@@ -36,14 +36,18 @@ pub struct Telnet {
 }
 
 pub fn escape(bytes: &[u8]) -> Vec<u8> {
-    bytes.iter().flat_map(|&byte| std::iter::repeat_n(byte, if byte == IAC { 2 } else { 1 })).collect()
+    bytes
+        .iter()
+        .flat_map(|&byte| std::iter::repeat_n(byte, if byte == IAC { 2 } else { 1 }))
+        .collect()
 }
 
 impl Telnet {
     /// Returns the frames for the relay, and the bytes to answer with.
     pub fn take(&mut self, bytes: &[u8], settings: &mut SerialSettings) -> (Vec<Frame>, Vec<u8>) {
         let (mut frames, mut data, mut answer) = (Vec::new(), Vec::new(), Vec::new());
-        let flush = |data: &mut Vec<u8>| (!data.is_empty()).then(|| Frame::data(0, std::mem::take(data)));
+        let flush =
+            |data: &mut Vec<u8>| (!data.is_empty()).then(|| Frame::data(0, std::mem::take(data)));
         for &byte in bytes {
             self.state = match (self.state, byte) {
                 (State::Data, IAC) => State::Command,
@@ -62,14 +66,19 @@ impl Telnet {
                 }
                 (State::Suboption, IAC) => State::SuboptionCommand,
                 (State::Suboption, _) | (State::SuboptionCommand, IAC) => {
-                    self.suboption.extend(Some(byte).filter(|_| self.suboption.len() < MAX_SUBOPTION_BYTES));
+                    self.suboption
+                        .extend(Some(byte).filter(|_| self.suboption.len() < MAX_SUBOPTION_BYTES));
                     State::Suboption
                 }
                 (State::SuboptionCommand, FINISH) => {
                     let before = *settings;
                     answer.extend(self.set_port(settings));
                     if *settings != before {
-                        frames.extend(flush(&mut data).into_iter().chain([Frame::Settings { serial: *settings }]));
+                        frames.extend(
+                            flush(&mut data)
+                                .into_iter()
+                                .chain([Frame::Settings { serial: *settings }]),
+                        );
                     }
                     State::Data
                 }
@@ -98,12 +107,18 @@ impl Telnet {
 
     /// A value of 0, or one that cannot be set, is answered with the present one.
     fn set_port(&self, settings: &mut SerialSettings) -> Vec<u8> {
-        let [COM_PORT, command @ 0..=12, ref value @ ..] = self.suboption[..] else { return Vec::new() };
+        let [COM_PORT, command @ 0..=12, ref value @ ..] = self.suboption[..] else {
+            return Vec::new();
+        };
         let parities = [Parity::None, Parity::Odd, Parity::Even];
         let wanted = match (command, value) {
-            (1, &[a, b, c, d]) => SerialSettings { baud: u32::from_be_bytes([a, b, c, d]), ..*settings },
+            (1, &[a, b, c, d]) => {
+                SerialSettings { baud: u32::from_be_bytes([a, b, c, d]), ..*settings }
+            }
             (2, &[data_bits]) => SerialSettings { data_bits, ..*settings },
-            (3, &[parity @ 1..=3]) => SerialSettings { parity: parities[usize::from(parity - 1)], ..*settings },
+            (3, &[parity @ 1..=3]) => {
+                SerialSettings { parity: parities[usize::from(parity - 1)], ..*settings }
+            }
             (4, &[stop_bits]) => SerialSettings { stop_bits, ..*settings },
             _ => *settings,
         };
@@ -114,7 +129,10 @@ impl Telnet {
             0 => b"plcgate".to_vec(),
             1 => settings.baud.to_be_bytes().to_vec(),
             2 => vec![settings.data_bits],
-            3 => vec![1 + parities.iter().position(|&parity| parity == settings.parity).unwrap_or(0) as u8],
+            3 => vec![
+                1 + parities.iter().position(|&parity| parity == settings.parity).unwrap_or(0)
+                    as u8,
+            ],
             4 => vec![settings.stop_bits],
             // The modem lines are not carried; CTS, DSR and carrier show as on.
             7 => vec![0xB0],

@@ -41,14 +41,22 @@ pub fn execute(cpu: &mut Cpu, header: &str, text: &str) -> Result<String, &'stat
 }
 
 fn access_words(cpu: &mut Cpu, header: &str, text: &str) -> Result<String, &'static str> {
-    let (bank, text) = if header.ends_with('E') { text.split_at_checked(2).ok_or(WRONG_LENGTH)? } else { ("  ", text) };
+    let (bank, text) = if header.ends_with('E') {
+        text.split_at_checked(2).ok_or(WRONG_LENGTH)?
+    } else {
+        ("  ", text)
+    };
     let (start, rest) = text.split_at_checked(4).ok_or(WRONG_LENGTH)?;
     let is_read = header.starts_with('R');
     if rest.is_empty() || rest.len() % 4 != 0 || is_read && rest.len() != 4 {
         return Err(WRONG_LENGTH);
     }
     let mut first = number(start, 10).ok_or(OUT_OF_RANGE)?;
-    let count = if is_read { number(rest, 10).filter(|&count| count > 0).ok_or(OUT_OF_RANGE)? } else { rest.len() / 4 };
+    let count = if is_read {
+        number(rest, 10).filter(|&count| count > 0).ok_or(OUT_OF_RANGE)?
+    } else {
+        rest.len() / 4
+    };
     let area = match &header[1..] {
         "R" => Area::Io,
         "L" => Area::Link,
@@ -63,8 +71,8 @@ fn access_words(cpu: &mut Cpu, header: &str, text: &str) -> Result<String, &'sta
             if first + count > 2048 {
                 return Err(OUT_OF_RANGE);
             }
-            [[Area::Timers, Area::Counters], [Area::TimerFlags, Area::CounterFlags]][usize::from(letter == "G")]
-                [usize::from(is_counter)]
+            [[Area::Timers, Area::Counters], [Area::TimerFlags, Area::CounterFlags]]
+                [usize::from(letter == "G")][usize::from(is_counter)]
         }
     };
     if first + count > 10_000 {
@@ -72,7 +80,10 @@ fn access_words(cpu: &mut Cpu, header: &str, text: &str) -> Result<String, &'sta
     }
     if !is_read {
         let bytes = unhex(rest).filter(|_| cpu.is_writable(area, first, count));
-        return bytes.and_then(|bytes| cpu.write(area, first, &bytes)).map(|()| String::new()).ok_or(OUT_OF_RANGE);
+        return bytes
+            .and_then(|bytes| cpu.write(area, first, &bytes))
+            .map(|()| String::new())
+            .ok_or(OUT_OF_RANGE);
     }
     let bytes = cpu.read(area, first, count).ok_or(OUT_OF_RANGE)?;
     Ok(if header == "RG" {
@@ -94,10 +105,15 @@ fn change_bits(cpu: &mut Cpu, header: &str, text: &str) -> Result<(), &'static s
         ("WR  ", true) => Area::Work,
         _ => return Err(OUT_OF_RANGE),
     };
-    let word = number(&text[4..8], 10).filter(|&word| cpu.is_writable(area, word, 1)).ok_or(OUT_OF_RANGE)?;
+    let word = number(&text[4..8], 10)
+        .filter(|&word| cpu.is_writable(area, word, 1))
+        .ok_or(OUT_OF_RANGE)?;
     let actions: Vec<(usize, u8)> = match header {
         "FK" => text[8..].bytes().rev().enumerate().collect(),
-        _ => vec![(number(&text[8..], 10).ok_or(OUT_OF_RANGE)?, if header == "KS" { b'5' } else { b'4' })],
+        _ => vec![(
+            number(&text[8..], 10).ok_or(OUT_OF_RANGE)?,
+            if header == "KS" { b'5' } else { b'4' },
+        )],
     };
     if !actions.iter().all(|(_, action)| b"023458".contains(action)) {
         return Err(OUT_OF_RANGE);

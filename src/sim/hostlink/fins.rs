@@ -19,8 +19,12 @@ pub fn execute(cpu: &mut Cpu, text: &str) -> Option<String> {
     number(text.get(..1)?, 16)?;
     let frame = unhex(&text[1..])?;
     let (mut reply, rest) = match frame[..] {
-        [0x00, destination, source, sid, ref rest @ ..] => (vec![0x40, source, destination, sid], rest),
-        [0x80, 0, hops, a, b, c, d, e, f, sid, ref rest @ ..] => (vec![0xC0, 0, hops, d, e, f, a, b, c, sid], rest),
+        [0x00, destination, source, sid, ref rest @ ..] => {
+            (vec![0x40, source, destination, sid], rest)
+        }
+        [0x80, 0, hops, a, b, c, d, e, f, sid, ref rest @ ..] => {
+            (vec![0xC0, 0, hops, d, e, f, a, b, c, sid], rest)
+        }
         _ => return None,
     };
     let (command, parameters) = rest.split_first_chunk::<2>()?;
@@ -31,12 +35,21 @@ pub fn execute(cpu: &mut Cpu, text: &str) -> Option<String> {
         [1, 4] => parameters.chunks(4).try_fold(Vec::new(), |data, item| {
             Ok([data, vec![item[0]], read(cpu, &[item, &[0, 1]].concat())?].concat())
         }),
-        [5, 1] => Ok(format!("{:<20}{:<20}{:\0<52}", format!("{}-SIMULATED", cpu.model.to_uppercase()), "01.00", "")
-            .into_bytes()),
-        [6, 1] => Ok([vec![u8::from(cpu.mode as u8 > 0), 2 * cpu.mode as u8], vec![0; 8], vec![b' '; 16]].concat()),
+        [5, 1] => Ok(format!(
+            "{:<20}{:<20}{:\0<52}",
+            format!("{}-SIMULATED", cpu.model.to_uppercase()),
+            "01.00",
+            ""
+        )
+        .into_bytes()),
+        [6, 1] => {
+            Ok([vec![u8::from(cpu.mode as u8 > 0), 2 * cpu.mode as u8], vec![0; 8], vec![b' '; 16]]
+                .concat())
+        }
         _ => Err(UNKNOWN_COMMAND),
     };
-    let end_code = outcome.as_ref().err().unwrap_or(&0) | if cpu.battery_is_low { 0x0040 } else { 0 };
+    let end_code =
+        outcome.as_ref().err().unwrap_or(&0) | if cpu.battery_is_low { 0x0040 } else { 0 };
     reply.extend([&command[..], &end_code.to_be_bytes(), &outcome.unwrap_or_default()].concat());
     Some(hex(&reply))
 }
@@ -52,14 +65,17 @@ struct Target<'a> {
 
 impl<'a> Target<'a> {
     fn parse(cpu: &mut Cpu, parameters: &'a [u8]) -> Result<Self, u16> {
-        let &[code, high, low, bit, count_high, count_low, ref data @ ..] = parameters else { return Err(TOO_SHORT) };
+        let &[code, high, low, bit, count_high, count_low, ref data @ ..] = parameters else {
+            return Err(TOO_SHORT);
+        };
         let mut word = usize::from(u16::from_be_bytes([high, low]));
         let is_counter = matches!(code, 0x89 | 0x09) && word >= 0x8000;
         word -= if is_counter { 0x8000 } else { 0 };
         let (area, by_bits) = match code {
-            0xB0..=0xB3 | 0x30..=0x33 => {
-                ([Area::Io, Area::Work, Area::Holding, Area::Auxiliary][usize::from(code & 3)], code < 0x80)
-            }
+            0xB0..=0xB3 | 0x30..=0x33 => (
+                [Area::Io, Area::Work, Area::Holding, Area::Auxiliary][usize::from(code & 3)],
+                code < 0x80,
+            ),
             0x82 | 0x02 => (Area::Dm, code == 0x02),
             0x89 => (if is_counter { Area::Counters } else { Area::Timers }, false),
             0x09 => (if is_counter { Area::CounterFlags } else { Area::TimerFlags }, true),
@@ -84,16 +100,19 @@ fn read(cpu: &mut Cpu, parameters: &[u8]) -> Result<Vec<u8>, u16> {
     }
     let data = match bit {
         None => cpu.read(area, word, count),
-        Some(_) if matches!(area, Area::TimerFlags | Area::CounterFlags) => {
-            cpu.read(area, word, count).map(|words| words.chunks(2).map(|word| u8::from(word != [0, 0])).collect())
-        }
+        Some(_) if matches!(area, Area::TimerFlags | Area::CounterFlags) => cpu
+            .read(area, word, count)
+            .map(|words| words.chunks(2).map(|word| u8::from(word != [0, 0])).collect()),
         Some(first) => (first..first + count)
             .map(|bit| {
-                cpu.read(area, word + bit / 16, 1).map(|bytes| bytes[usize::from(bit % 16 < 8)] >> (bit % 8) & 1)
+                cpu.read(area, word + bit / 16, 1)
+                    .map(|bytes| bytes[usize::from(bit % 16 < 8)] >> (bit % 8) & 1)
             })
             .collect(),
     };
-    Some(data.ok_or(END_OUT_OF_RANGE)?).filter(|data: &Vec<u8>| data.len() <= 538).ok_or(REPLY_TOO_LONG)
+    Some(data.ok_or(END_OUT_OF_RANGE)?)
+        .filter(|data: &Vec<u8>| data.len() <= 538)
+        .ok_or(REPLY_TOO_LONG)
 }
 
 fn write(cpu: &mut Cpu, parameters: &[u8]) -> Result<(), u16> {
@@ -109,9 +128,9 @@ fn write(cpu: &mut Cpu, parameters: &[u8]) -> Result<(), u16> {
     match bit {
         None => cpu.write(area, word, data),
         Some(_) if data.iter().any(|&state| state > 1) => return Err(BAD_PARAMETER),
-        Some(first) => {
-            (first..).zip(data).try_for_each(|(bit, &state)| cpu.write_bit(area, word + bit / 16, bit % 16, state == 1))
-        }
+        Some(first) => (first..).zip(data).try_for_each(|(bit, &state)| {
+            cpu.write_bit(area, word + bit / 16, bit % 16, state == 1)
+        }),
     }
     .ok_or(END_OUT_OF_RANGE)
 }

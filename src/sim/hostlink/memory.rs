@@ -77,7 +77,8 @@ impl Cpu {
     }
 
     pub fn knows(&self, header: &str) -> bool {
-        const HEADERS: &str = "RR RL RH RJ RD RE RC RG WR WL WH WJ WD WE WC RP WP MS SC MM TS KS KR FK KC XZ";
+        const HEADERS: &str =
+            "RR RL RH RJ RD RE RC RG WR WL WH WJ WD WE WC RP WP MS SC MM TS KS KR FK KC XZ";
         HEADERS.split(' ').any(|known| known == header) || header == "FA" && self.speaks_fins
     }
 
@@ -85,7 +86,9 @@ impl Cpu {
     pub fn words_from(&mut self, area: Area, first: usize) -> Option<&mut [u8]> {
         let [io, work, holding, auxiliary, link, timers, dm, banks] = self.sizes;
         let words = match area {
-            Area::Link if self.speaks_fins => return self.words_from(Area::Io, 1000)?.get_mut(2 * first..2 * link),
+            Area::Link if self.speaks_fins => {
+                return self.words_from(Area::Io, 1000)?.get_mut(2 * first..2 * link);
+            }
             Area::Io => io,
             Area::Work => work,
             Area::Holding => holding,
@@ -113,7 +116,13 @@ impl Cpu {
         let hole = if area == Area::Dm { self.dm_hole.clone() } else { 0..0 };
         let words = self.words_from(area, first)?.get(..2 * count)?.chunks(2).zip(first..);
         Some(
-            words.flat_map(|(word, number)| if hole.contains(&number) { [0, 0] } else { [word[0], word[1]] }).collect(),
+            words
+                .flat_map(
+                    |(word, number)| {
+                        if hole.contains(&number) { [0, 0] } else { [word[0], word[1]] }
+                    },
+                )
+                .collect(),
         )
     }
 
@@ -143,7 +152,8 @@ impl Cpu {
 
     /// `TF` and `CF` are the timers' and counters' flags.
     pub fn cell(&mut self, address: &str) -> Option<Cell<'_>> {
-        let (bank, address) = match address.strip_prefix('E').and_then(|rest| rest.split_once('_')) {
+        let (bank, address) = match address.strip_prefix('E').and_then(|rest| rest.split_once('_'))
+        {
             Some((bank, rest)) => (number(bank, 16)?, format!("E{rest}")),
             None => (0, address.into()),
         };

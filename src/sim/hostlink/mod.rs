@@ -30,7 +30,11 @@ pub struct Line {
 }
 
 fn seal(body: &str, is_last: bool) -> String {
-    format!("{body}{:02X}{}\r", body.bytes().fold(0, |fcs, byte| fcs ^ byte), if is_last { "*" } else { "" })
+    format!(
+        "{body}{:02X}{}\r",
+        body.bytes().fold(0, |fcs, byte| fcs ^ byte),
+        if is_last { "*" } else { "" }
+    )
 }
 
 /// The body of a line, whether it is the last, and whether its FCS is right.
@@ -56,7 +60,10 @@ impl Line {
                 },
             ))
         };
-        let stations = if units.is_empty() { &[0] } else { units }.iter().map(station).collect::<Option<_>>()?;
+        let stations = if units.is_empty() { &[0] } else { units }
+            .iter()
+            .map(station)
+            .collect::<Option<_>>()?;
         Some(Self { stations, first_frame_text: 120 })
     }
 
@@ -81,7 +88,8 @@ impl Station {
         if let Some(frame) = self.unsent.pop_front() {
             return Some(frame);
         }
-        let fail = |header: &str, code: &str| Some(seal(&format!("{own_start}{header}{code}"), true));
+        let fail =
+            |header: &str, code: &str| Some(seal(&format!("{own_start}{header}{code}"), true));
         let (header, text, is_last) = if let Some((header, so_far)) = self.unfinished.take() {
             match unseal(line) {
                 _ if line.len() > 127 => return fail(&header, "A8"),
@@ -93,7 +101,9 @@ impl Station {
                 unseal(line).filter(|_| line.starts_with(&own_start) && line.len() >= 8)?;
             let (header, text) = (body.get(3..5)?, body.get(5..)?);
             match line.len() + 1 {
-                _ if std::mem::take(&mut self.just_restarted) || !self.cpu.knows(header) => return fail("IC", ""),
+                _ if std::mem::take(&mut self.just_restarted) || !self.cpu.knows(header) => {
+                    return fail("IC", "");
+                }
                 281.. if header != "FA" => return None,
                 132.. if header != "FA" => return fail(header, "18"),
                 1115.. => return fail(header, "18"),
@@ -103,7 +113,8 @@ impl Station {
             }
         };
         if !is_last {
-            self.unfinished = Some((header.clone(), text)).filter(|(_, text)| text.len() <= 4 * memory::PROGRAM_WORDS);
+            self.unfinished = Some((header.clone(), text))
+                .filter(|(_, text)| text.len() <= 4 * memory::PROGRAM_WORDS);
             return if self.unfinished.is_some() { Some("\r".into()) } else { fail(&header, "A5") };
         }
         let data = match header.as_str() {
@@ -111,7 +122,8 @@ impl Station {
             "FA" => {
                 return fail(
                     "FA",
-                    &fins::execute(&mut self.cpu, &text).map_or("14".into(), |reply| format!("00{reply}")),
+                    &fins::execute(&mut self.cpu, &text)
+                        .map_or("14".into(), |reply| format!("00{reply}")),
                 );
             }
             _ => match c_mode::execute(&mut self.cpu, &header, &text) {
@@ -120,8 +132,13 @@ impl Station {
             },
         };
         let (first, rest) = data.split_at(data.len().min(first_frame_text));
-        let later: Vec<_> = rest.as_bytes().chunks(first_frame_text + 4).map(String::from_utf8_lossy).collect();
-        self.unsent = later.iter().enumerate().map(|(index, text)| seal(text, index + 1 == later.len())).collect();
+        let later: Vec<_> =
+            rest.as_bytes().chunks(first_frame_text + 4).map(String::from_utf8_lossy).collect();
+        self.unsent = later
+            .iter()
+            .enumerate()
+            .map(|(index, text)| seal(text, index + 1 == later.len()))
+            .collect();
         Some(seal(&format!("{own_start}{header}00{first}"), rest.is_empty()))
     }
 }
@@ -134,7 +151,8 @@ impl Plc for Line {
     fn respond(&mut self, request: &[u8], _: &mut Peer) -> Response {
         let mut response = Response::default();
         let line = std::str::from_utf8(request).ok().filter(|line| line.is_ascii());
-        let Some(line) = line.and_then(|line| line.trim_start_matches('\n').strip_suffix('\r')) else {
+        let Some(line) = line.and_then(|line| line.trim_start_matches('\n').strip_suffix('\r'))
+        else {
             return response;
         };
         for (&unit, station) in self.stations.iter_mut().filter(|(_, station)| station.is_on) {
@@ -156,8 +174,12 @@ impl Plc for Line {
 
     fn command(&mut self, words: &[&str]) -> Option<String> {
         match *words {
-            ["mode"] => return self.cpus().next().map(|cpu| format!("{:?}", cpu.mode).to_lowercase()),
-            ["forced"] => return Some(self.cpus().map(|cpu| cpu.forced_bits).sum::<usize>().to_string()),
+            ["mode"] => {
+                return self.cpus().next().map(|cpu| format!("{:?}", cpu.mode).to_lowercase());
+            }
+            ["forced"] => {
+                return Some(self.cpus().map(|cpu| cpu.forced_bits).sum::<usize>().to_string());
+            }
             ["mode", name] => {
                 let modes = [
                     ("run", RunMode::Run),
@@ -168,9 +190,8 @@ impl Plc for Line {
                 let (_, mode) = modes.into_iter().find(|(known, _)| *known == name)?;
                 self.cpus().for_each(|cpu| cpu.mode = mode);
             }
-            ["battery", state] => {
-                switch(state).map(|is_low| self.cpus().for_each(|cpu| cpu.battery_is_low = is_low))?
-            }
+            ["battery", state] => switch(state)
+                .map(|is_low| self.cpus().for_each(|cpu| cpu.battery_is_low = is_low))?,
             ["plug-in"] => self.first_frame_text = 116,
             ["station", unit, setting] => {
                 let station = self.stations.get_mut(&unit.parse().ok()?)?;
@@ -193,7 +214,8 @@ impl Plc for Line {
     }
 
     fn unasked_frame(&self) -> Vec<u8> {
-        seal(&format!("@{:02}EX12345678", self.stations.keys().next().unwrap_or(&0)), true).into_bytes()
+        seal(&format!("@{:02}EX12345678", self.stations.keys().next().unwrap_or(&0)), true)
+            .into_bytes()
     }
 
     fn serial(&self) -> Option<SerialSettings> {

@@ -20,9 +20,21 @@ struct Layout<'a> {
 }
 
 pub fn lay_out(block: &DataBlock, number: u16, notes: &mut Vec<String>) -> Result<Rows, String> {
-    let mut layout =
-        Layout { block, number, bit: 0, after_odd_string: false, visited: 0, rows: Rows::default(), notes };
-    let root = Member { name: String::new(), line: 1, data_type: Type::Named(String::new()), comment: String::new() };
+    let mut layout = Layout {
+        block,
+        number,
+        bit: 0,
+        after_odd_string: false,
+        visited: 0,
+        rows: Rows::default(),
+        notes,
+    };
+    let root = Member {
+        name: String::new(),
+        line: 1,
+        data_type: Type::Named(String::new()),
+        comment: String::new(),
+    };
     layout.place("", &block.body, &root, 0)?;
     Ok(layout.rows)
 }
@@ -34,12 +46,20 @@ impl Layout<'_> {
 
     fn elementary(&self, data_type: &Type) -> Option<Scalar> {
         let Type::Named(name) = data_type else { return None };
-        let parsed =
-            name.parse::<DataType>().ok().filter(|_| !self.block.user_types.contains_key(&name.to_lowercase()));
+        let parsed = name
+            .parse::<DataType>()
+            .ok()
+            .filter(|_| !self.block.user_types.contains_key(&name.to_lowercase()));
         parsed.filter(|data_type| data_type.count.is_none()).map(|data_type| data_type.scalar)
     }
 
-    fn place(&mut self, name: &str, data_type: &Type, member: &Member, depth: usize) -> Result<(), String> {
+    fn place(
+        &mut self,
+        name: &str,
+        data_type: &Type,
+        member: &Member,
+        depth: usize,
+    ) -> Result<(), String> {
         self.visited += 1;
         if depth > 2 * MAX_NESTING || self.visited > MAX_VARIABLES || self.bit > MAX_DB_BITS {
             return Err(format!("line {}: the DB is too large or too deeply nested", member.line));
@@ -67,11 +87,17 @@ impl Layout<'_> {
             }
             Type::Struct(members) => {
                 for member in members.iter() {
-                    let name = if name.is_empty() { member.name.clone() } else { format!("{name}.{}", member.name) };
+                    let name = if name.is_empty() {
+                        member.name.clone()
+                    } else {
+                        format!("{name}.{}", member.name)
+                    };
                     self.place(&name, &member.data_type, member, depth + 1)?;
                 }
             }
-            Type::Array(bounds, element) => self.place_array(name, bounds, element, member, depth + 1)?,
+            Type::Array(bounds, element) => {
+                self.place_array(name, bounds, element, member, depth + 1)?
+            }
         }
         self.align_to_word();
         Ok(())
@@ -87,13 +113,19 @@ impl Layout<'_> {
         depth: usize,
     ) -> Result<(), String> {
         let Some((&(lower, upper), inner_bounds)) = bounds.split_first() else {
-            if let Some(Scalar::String(len)) = self.elementary(element).filter(|_| self.after_odd_string) {
-                self.note(member, &format!("whether strings of {len} characters are padded in an array"));
+            if let Some(Scalar::String(len)) =
+                self.elementary(element).filter(|_| self.after_odd_string)
+            {
+                self.note(
+                    member,
+                    &format!("whether strings of {len} characters are padded in an array"),
+                );
             }
             return self.place(name, element, member, depth);
         };
-        let count =
-            u16::try_from(i64::from(upper) - i64::from(lower) + 1).ok().filter(|count| (1..=16_384).contains(count));
+        let count = u16::try_from(i64::from(upper) - i64::from(lower) + 1)
+            .ok()
+            .filter(|count| (1..=16_384).contains(count));
         if let (Some(scalar), Some(_), []) =
             (self.elementary(element).filter(|scalar| !scalar.is_string()), count, inner_bounds)
         {
@@ -128,14 +160,18 @@ impl Layout<'_> {
         let scalar = data_type.scalar;
         let is_small = scalar.width() == 1 && !scalar.is_string();
         if is_small && self.after_odd_string {
-            self.note(member, "whether a bit or byte takes the spare byte after a string of odd size");
+            self.note(
+                member,
+                "whether a bit or byte takes the spare byte after a string of odd size",
+            );
         }
         if !is_small || self.after_odd_string {
             self.align_to_word();
         } else if scalar != Scalar::Bool {
             self.bit = self.bit.next_multiple_of(8);
         }
-        let (byte, size) = (self.bit / 8, u64::from(Format::new(data_type, Memory::Bytes, 0).size()));
+        let (byte, size) =
+            (self.bit / 8, u64::from(Format::new(data_type, Memory::Bytes, 0).size()));
         let address = match (scalar, scalar.width()) {
             (Scalar::Bool, _) => format!("X{byte}.{}", self.bit % 8),
             (_, 2) if scalar.is_number() => format!("W{byte}"),

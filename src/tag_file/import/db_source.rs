@@ -48,9 +48,9 @@ fn tokenize(text: &str) -> Parser {
     let (mut rest, mut line) = (text, 1);
     while let Some(first) = rest.chars().next() {
         let enclosed = |open: usize, close: &str| {
-            rest[open..]
-                .find(close)
-                .map_or((&rest[open..], rest.len()), |at| (&rest[open..open + at], open + at + close.len()))
+            rest[open..].find(close).map_or((&rest[open..], rest.len()), |at| {
+                (&rest[open..open + at], open + at + close.len())
+            })
         };
         let (token, len) = match first {
             '/' if rest.starts_with("//") => {
@@ -68,7 +68,9 @@ fn tokenize(text: &str) -> Parser {
                     .skip(1)
                     .find(|&(_, c)| !c.is_alphanumeric() && c != '_')
                     .map_or(rest.len(), |(at, _)| at);
-                match rest[..len].eq_ignore_ascii_case("TITLE") && rest[len..].trim_start().starts_with('=') {
+                match rest[..len].eq_ignore_ascii_case("TITLE")
+                    && rest[len..].trim_start().starts_with('=')
+                {
                     true => (None, enclosed(0, "\n").1),
                     false => (Some(Token::Word(rest[..len].into())), len),
                 }
@@ -93,7 +95,9 @@ pub fn parse(text: &str) -> Result<DataBlock, String> {
         } else if parser.take_keyword("DATA_BLOCK") {
             parser.name()?;
             if body.replace(parser.block_body()?).is_some() {
-                return Err(parser.problem("the file holds a second data block; export one to a file"));
+                return Err(
+                    parser.problem("the file holds a second data block; export one to a file")
+                );
             }
             while !parser.take_keyword("END_DATA_BLOCK") && parser.next().is_some() {}
         } else {
@@ -119,7 +123,9 @@ impl Parser {
     }
 
     fn take_keyword(&mut self, keyword: &str) -> bool {
-        self.take_if(|token| matches!(token, Token::Word(word) if word.eq_ignore_ascii_case(keyword)))
+        self.take_if(
+            |token| matches!(token, Token::Word(word) if word.eq_ignore_ascii_case(keyword)),
+        )
     }
 
     fn take_symbol(&mut self, symbol: char) -> bool {
@@ -142,7 +148,9 @@ impl Parser {
     }
 
     fn number(&mut self) -> Result<i32, String> {
-        self.name()?.parse().map_err(|_| self.problem("expected a number; constants cannot be resolved"))
+        self.name()?
+            .parse()
+            .map_err(|_| self.problem("expected a number; constants cannot be resolved"))
     }
 
     /// Passes over the block's attributes and version, up to its structure or the name of its type.
@@ -153,7 +161,10 @@ impl Parser {
             }
             match self.next() {
                 Some(Token::Attributes(text))
-                    if text.to_uppercase().replace(' ', "").contains("S7_OPTIMIZED_ACCESS:='TRUE'") =>
+                    if text
+                        .to_uppercase()
+                        .replace(' ', "")
+                        .contains("S7_OPTIMIZED_ACCESS:='TRUE'") =>
                 {
                     return Err(self.problem(
                         "the DB has optimised block access, so its variables have no addresses; untick that in its properties",
@@ -161,7 +172,9 @@ impl Parser {
                 }
                 Some(Token::Quoted(name)) => return Ok(Type::Named(name)),
                 // The value of AUTHOR, FAMILY or NAME.
-                Some(Token::Symbol(':')) => _ = self.take_if(|token| matches!(token, Token::Quoted(_))),
+                Some(Token::Symbol(':')) => {
+                    _ = self.take_if(|token| matches!(token, Token::Quoted(_)))
+                }
                 Some(Token::Word(word)) if !word.eq_ignore_ascii_case("BEGIN") => {}
                 Some(Token::Symbol(_) | Token::Attributes(_)) => {}
                 _ => return Err(self.problem("expected STRUCT")),

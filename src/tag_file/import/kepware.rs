@@ -6,9 +6,19 @@ use super::super::{Hints, Row, Rows, numbers};
 const SCALING_COLUMNS: [&str; 4] = ["rawlow", "rawhigh", "scaledlow", "scaledhigh"];
 
 pub fn convert(table: &Table, hints: &Hints) -> Rows {
-    let own = [("tagname", "name"), ("address", "address"), ("engunits", "unit"), ("description", "description")];
-    let foreign = ["datatype", "clientaccess", "scanrate", "scaling", "negatevalue"].into_iter().chain(SCALING_COLUMNS);
-    let mut source = super::pick(table, &own.into_iter().chain(foreign.map(|name| (name, name))).collect::<Vec<_>>());
+    let own = [
+        ("tagname", "name"),
+        ("address", "address"),
+        ("engunits", "unit"),
+        ("description", "description"),
+    ];
+    let foreign = ["datatype", "clientaccess", "scanrate", "scaling", "negatevalue"]
+        .into_iter()
+        .chain(SCALING_COLUMNS);
+    let mut source = super::pick(
+        table,
+        &own.into_iter().chain(foreign.map(|name| (name, name))).collect::<Vec<_>>(),
+    );
     numbers::normalise(&mut source, &SCALING_COLUMNS, table.usual_decimal_mark, hints);
 
     let mut result = Rows { rows: Vec::new(), problems: source.problems };
@@ -17,15 +27,21 @@ pub fn convert(table: &Table, hints: &Hints) -> Rows {
         own.iter().for_each(|&(_, column)| row.set(column, source.get(column).unwrap_or_default()));
         match convert_type(&source, &mut row).and_then(|()| convert_scaling(&source, &mut row)) {
             Ok(()) => {
-                let is_writable =
-                    matches!(source.get("clientaccess").map(str::to_uppercase).as_deref(), Some("R/W" | "RW"));
+                let is_writable = matches!(
+                    source.get("clientaccess").map(str::to_uppercase).as_deref(),
+                    Some("R/W" | "RW")
+                );
                 row.set("access", if is_writable { "rw" } else { "ro" });
-                row.set("scan", source.get("scanrate").map(|millis| format!("{millis}ms")).unwrap_or_default());
+                row.set(
+                    "scan",
+                    source.get("scanrate").map(|millis| format!("{millis}ms")).unwrap_or_default(),
+                );
                 result.rows.push(row);
             }
-            Err(problem) => {
-                result.problems.push((Some(row.line), format!("{}: {problem}", row.get("name").unwrap_or_default())))
-            }
+            Err(problem) => result.problems.push((
+                Some(row.line),
+                format!("{}: {problem}", row.get("name").unwrap_or_default()),
+            )),
         }
     }
     result
@@ -70,9 +86,9 @@ fn convert_type(source: &Row, row: &mut Row) -> Result<(), String> {
             Ok(())
         };
     };
-    let count = dimensions
-        .split('[')
-        .try_fold(1u16, |count, size| count.checked_mul(size.trim().strip_suffix(']')?.parse().ok()?));
+    let count = dimensions.split('[').try_fold(1u16, |count, size| {
+        count.checked_mul(size.trim().strip_suffix(']')?.parse().ok()?)
+    });
     row.set("type", format!("{element}[{}]", count.ok_or("the array's size cannot be read")?));
     row.set("address", start.trim());
     Ok(())
@@ -82,7 +98,9 @@ fn convert_scaling(source: &Row, row: &mut Row) -> Result<(), String> {
     match source.get("scaling").map(str::to_lowercase).as_deref() {
         None | Some("none") => return Ok(()),
         Some("linear") => {}
-        Some(other) => return Err(format!("{other} scaling cannot be expressed as scale and offset")),
+        Some(other) => {
+            return Err(format!("{other} scaling cannot be expressed as scale and offset"));
+        }
     }
     let [Some(raw_low), Some(raw_high), Some(low), Some(high)] =
         SCALING_COLUMNS.map(|column| source.get(column)?.parse::<f64>().ok())
@@ -95,9 +113,12 @@ fn convert_scaling(source: &Row, row: &mut Row) -> Result<(), String> {
     }
     let sign = if source.get("negatevalue") == Some("1") { -1.0 } else { 1.0 };
     let (low, high, offset) = (sign * low, sign * high, sign * (low - raw_low * scale));
-    for (column, number) in
-        [("scale", sign * scale), ("offset", offset), ("min", low.min(high)), ("max", low.max(high))]
-    {
+    for (column, number) in [
+        ("scale", sign * scale),
+        ("offset", offset),
+        ("min", low.min(high)),
+        ("max", low.max(high)),
+    ] {
         // Adding zero turns -0 into 0.
         row.set(column, (number + 0.0).to_string());
     }

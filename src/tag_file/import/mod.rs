@@ -50,7 +50,9 @@ pub fn import(bytes: &[u8], options: &Options<'_>) -> Result<Imported, String> {
         Ok(table) => super::own_rows(table, hints),
         Err(problem) => match crate::text_file::decode(bytes, hints.encoding, hints.settings.0) {
             Ok(text) if text.to_ascii_uppercase().contains("DATA_BLOCK") => {
-                let number = options.db_number.ok_or("a DB source does not hold its DB number; give it with --db")?;
+                let number = options
+                    .db_number
+                    .ok_or("a DB source does not hold its DB number; give it with --db")?;
                 db_layout::lay_out(&db_source::parse(&text)?, number, &mut notes)?
             }
             _ => return Err(problem),
@@ -69,9 +71,10 @@ pub fn import(bytes: &[u8], options: &Options<'_>) -> Result<Imported, String> {
             }
             Ok(()) => {
                 if usable != name {
-                    imported
-                        .notes
-                        .push(format!("line {}: {name:?} is now {usable:?}, since names hold no /, + or #", row.line));
+                    imported.notes.push(format!(
+                        "line {}: {name:?} is now {usable:?}, since names hold no /, + or #",
+                        row.line
+                    ));
                     row.set("name", usable);
                 }
                 imported.rows.push(row);
@@ -92,11 +95,15 @@ fn check(row: &Row, name: &str, driver: Option<&Driver>) -> Result<(), String> {
 
 /// Picks columns by their headings.
 fn pick(table: &Table, columns: &[(&str, &'static str)]) -> Rows {
-    let columns: Vec<_> =
-        columns.iter().filter_map(|&(heading, column)| Some((table.column(heading)?, column))).collect();
+    let columns: Vec<_> = columns
+        .iter()
+        .filter_map(|&(heading, column)| Some((table.column(heading)?, column)))
+        .collect();
     let to_row = |(line, cells): &(usize, Vec<String>)| {
         let mut row = Row { line: *line, cells: Vec::new() };
-        columns.iter().for_each(|&(index, column)| row.set(column, cells.get(index).cloned().unwrap_or_default()));
+        columns.iter().for_each(|&(index, column)| {
+            row.set(column, cells.get(index).cloned().unwrap_or_default())
+        });
         row
     };
     Rows { rows: table.rows.iter().map(to_row).collect(), problems: Vec::new() }
@@ -106,13 +113,20 @@ fn pick(table: &Table, columns: &[(&str, &'static str)]) -> Rows {
 fn tia_table(table: &Table) -> Rows {
     let mut rows = pick(
         table,
-        &[("name", "name"), ("logicaladdress", "address"), ("datatype", "type"), ("comment", "description")],
+        &[
+            ("name", "name"),
+            ("logicaladdress", "address"),
+            ("datatype", "type"),
+            ("comment", "description"),
+        ],
     );
     for row in &mut rows.rows {
         let data_type = match row.get("type").unwrap_or_default().to_lowercase().as_str() {
             "timer" => "s5time".into(),
             "counter" => "bcd16".into(),
-            other => other.parse::<DataType>().map_or(other.into(), |data_type| data_type.to_string()),
+            other => {
+                other.parse::<DataType>().map_or(other.into(), |data_type| data_type.to_string())
+            }
         };
         row.set("type", data_type);
     }

@@ -42,7 +42,8 @@ async fn with_draft<T: Send + 'static>(
     work: impl FnOnce(Draft, &Config) -> Result<T, EditError> + Send + 'static,
 ) -> Result<T, ApiError> {
     let config = app.config();
-    let worked = tokio::task::spawn_blocking(move || work(Draft::open(&config.path)?, &config)).await;
+    let worked =
+        tokio::task::spawn_blocking(move || work(Draft::open(&config.path)?, &config)).await;
     Ok(worked.map_err(|error| ApiError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??)
 }
 
@@ -84,8 +85,9 @@ pub async fn reload(Engineer(user): Engineer, State(app): AppState) -> Answer {
 
 pub async fn overview(_: Engineer, State(app): AppState) -> Answer {
     let overview = with_draft(&app, |mut draft, config| {
-        let models = Profile::all(&config.profiles_dir)
-            .map(|model| json!({ "name": model.name, "title": model.title, "family": model.family }));
+        let models = Profile::all(&config.profiles_dir).map(
+            |model| json!({ "name": model.name, "title": model.title, "family": model.family }),
+        );
         let devices = config.devices.iter().map(|device| {
             let tags_file = device.tags_file.as_ref().map(|(path, _)| path.display().to_string());
             json!({ "name": device.name, "settings": draft.device(&device.name).unwrap_or_default(), "tags": device.tags.len(), "tags_file": tags_file })
@@ -109,20 +111,36 @@ pub async fn set_device(
 ) -> Answer {
     refuse_to_replace(&headers, running(&app.config(), &name).is_some())?;
     let fields: Fields = parse_body(&body)?;
-    change(app, format!("{user} set the device {name}"), move |draft, _| draft.set_device(&name, &fields))
-        .await
-        .map(|()| done())
+    change(app, format!("{user} set the device {name}"), move |draft, _| {
+        draft.set_device(&name, &fields)
+    })
+    .await
+    .map(|()| done())
 }
 
-pub async fn remove_device(Engineer(user): Engineer, State(app): AppState, Path(name): Path<String>) -> Answer {
-    change(app, format!("{user} removed the device {name}"), move |draft, _| draft.remove_device(&name))
-        .await
-        .map(|()| done())
+pub async fn remove_device(
+    Engineer(user): Engineer,
+    State(app): AppState,
+    Path(name): Path<String>,
+) -> Answer {
+    change(app, format!("{user} removed the device {name}"), move |draft, _| {
+        draft.remove_device(&name)
+    })
+    .await
+    .map(|()| done())
 }
 
-pub async fn tag(_: Engineer, State(app): AppState, Path((device, tag)): Path<(String, String)>) -> Answer {
+pub async fn tag(
+    _: Engineer,
+    State(app): AppState,
+    Path((device, tag)): Path<(String, String)>,
+) -> Answer {
     let fields = with_draft(&app, move |mut draft, config| {
-        draft.tag(running(config, &device).ok_or(EditError::NotFound("there is no such device".into()))?, &tag)
+        draft.tag(
+            running(config, &device)
+                .ok_or(EditError::NotFound("there is no such device".into()))?,
+            &tag,
+        )
     });
     fields.await.map(|fields| Json(fields.into()))
 }
@@ -135,10 +153,13 @@ pub async fn set_tag(
     body: Bytes,
 ) -> Answer {
     refuse_to_replace(&headers, app.shared.plant.find(&device, &tag).is_some())?;
-    let (cause, fields): (_, Fields) = (format!("{user} set the tag {device}.{tag}"), parse_body(&body)?);
-    change(app, cause, move |draft, config| draft.set_tag(&device, running(config, &device), &tag, Some(&fields)))
-        .await
-        .map(|()| done())
+    let (cause, fields): (_, Fields) =
+        (format!("{user} set the tag {device}.{tag}"), parse_body(&body)?);
+    change(app, cause, move |draft, config| {
+        draft.set_tag(&device, running(config, &device), &tag, Some(&fields))
+    })
+    .await
+    .map(|()| done())
 }
 
 pub async fn remove_tag(
@@ -147,9 +168,11 @@ pub async fn remove_tag(
     Path((device, tag)): Path<(String, String)>,
 ) -> Answer {
     let cause = format!("{user} removed the tag {device}.{tag}");
-    change(app, cause, move |draft, config| draft.set_tag(&device, running(config, &device), &tag, None))
-        .await
-        .map(|()| done())
+    change(app, cause, move |draft, config| {
+        draft.set_tag(&device, running(config, &device), &tag, None)
+    })
+    .await
+    .map(|()| done())
 }
 
 #[derive(Deserialize)]
@@ -168,30 +191,39 @@ pub async fn upload(
     Params(upload): Params<Upload>,
     body: Bytes,
 ) -> Answer {
-    let encoding =
-        upload.encoding.as_deref().map(crate::text_file::parse_encoding).transpose().map_err(ApiError::bad_request)?;
+    let encoding = upload
+        .encoding
+        .as_deref()
+        .map(crate::text_file::parse_encoding)
+        .transpose()
+        .map_err(ApiError::bad_request)?;
     let hints = Hints {
         encoding,
         decimal_mark: upload.decimal.filter(|mark| matches!(mark, '.' | ',')),
         settings: ("the upload's encoding", "the upload's decimal"),
     };
-    let report = change(app, format!("{user} uploaded a tag file for {device}"), move |draft, config| {
-        let driver = running(config, &device).map(|device| &device.driver);
-        let imported = import::import(&body, &import::Options { hints, db_number: upload.db, driver })
-            .map_err(EditError::Refused)?;
-        let skipped = imported.skipped_lines();
-        if imported.rows.is_empty() || !skipped.is_empty() && !upload.skip_bad_rows {
-            let shown: Vec<_> = skipped.iter().take(50).cloned().collect();
-            let counts = format!(
-                "{} rows can be taken and {} cannot, so nothing was changed",
-                imported.rows.len(),
-                skipped.len()
-            );
-            return Err(EditError::Refused([vec![counts], shown].concat().join("\n")));
-        }
-        let report = json!({ "ok": true, "tags": imported.rows.len(), "skipped": skipped, "notes": imported.notes });
-        draft.set_tag_file(&device, imported.rows).map(|()| report)
-    });
+    let report = change(
+        app,
+        format!("{user} uploaded a tag file for {device}"),
+        move |draft, config| {
+            let driver = running(config, &device).map(|device| &device.driver);
+            let imported =
+                import::import(&body, &import::Options { hints, db_number: upload.db, driver })
+                    .map_err(EditError::Refused)?;
+            let skipped = imported.skipped_lines();
+            if imported.rows.is_empty() || !skipped.is_empty() && !upload.skip_bad_rows {
+                let shown: Vec<_> = skipped.iter().take(50).cloned().collect();
+                let counts = format!(
+                    "{} rows can be taken and {} cannot, so nothing was changed",
+                    imported.rows.len(),
+                    skipped.len()
+                );
+                return Err(EditError::Refused([vec![counts], shown].concat().join("\n")));
+            }
+            let report = json!({ "ok": true, "tags": imported.rows.len(), "skipped": skipped, "notes": imported.notes });
+            draft.set_tag_file(&device, imported.rows).map(|()| report)
+        },
+    );
     report.await.map(Json)
 }
 
@@ -206,7 +238,10 @@ struct TestRead {
 pub async fn test_read(_: Engineer, State(app): AppState, body: Bytes) -> Answer {
     let request: TestRead = parse_body(&body)?;
     let trial = with_draft(&app, move |mut draft, _| {
-        request.settings.iter().try_for_each(|settings| draft.set_device(&request.device, settings))?;
+        request
+            .settings
+            .iter()
+            .try_for_each(|settings| draft.set_device(&request.device, settings))?;
         draft.try_out(&request.device, &request.tag)
     });
     let (trial, catalog) = (trial.await?, app.shared.plant.catalog());

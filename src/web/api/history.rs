@@ -42,10 +42,14 @@ impl Range {
     fn query(&self, series: SeriesId, limit: usize) -> Result<Query, ApiError> {
         // In a query string, the plus of a time zone arrives as a space.
         let parse = |text: &Option<String>| {
-            text.as_ref().map(|text| text.replace(' ', "+").parse::<Mark>()).transpose().map_err(ApiError::bad_request)
+            text.as_ref()
+                .map(|text| text.replace(' ', "+").parse::<Mark>())
+                .transpose()
+                .map_err(ApiError::bad_request)
         };
         let is_token = self.to.as_ref().is_some_and(|text| text.contains('_'));
-        let to = parse(&self.to)?.map(|mark| if is_token { mark } else { Mark(mark.0, Position::MAX) });
+        let to =
+            parse(&self.to)?.map(|mark| if is_token { mark } else { Mark(mark.0, Position::MAX) });
         let all = Query::new(series, Timestamp::MIN, Timestamp::MAX, limit);
         Ok(Query { from: parse(&self.from)?.unwrap_or(all.from), to: to.unwrap_or(all.to), ..all })
     }
@@ -62,7 +66,12 @@ fn series_of(app: &App, (device, tag): &(String, String)) -> Result<(SeriesId, u
 
 async fn run(app: &App, query: Query) -> Result<Page, ApiError> {
     let _turn = app.querying.acquire().await;
-    app.shared.plant.history.query(query).await.map_err(|problem| ApiError(StatusCode::SERVICE_UNAVAILABLE, problem))
+    app.shared
+        .plant
+        .history
+        .query(query)
+        .await
+        .map_err(|problem| ApiError(StatusCode::SERVICE_UNAVAILABLE, problem))
 }
 
 pub async fn samples(
@@ -74,8 +83,15 @@ pub async fn samples(
     let (series, largest_page) = series_of(&app, &names)?;
     match range.format.as_deref() {
         None | Some("json") => {
-            let page = run(&app, range.query(series, range.limit.unwrap_or(PAGE.0).clamp(1, largest_page))?).await?;
-            Ok(Json(json!({ "samples": page.samples, "next": page.next.map(|next| next.to_string()) })).into_response())
+            let page = run(
+                &app,
+                range.query(series, range.limit.unwrap_or(PAGE.0).clamp(1, largest_page))?,
+            )
+            .await?;
+            Ok(Json(
+                json!({ "samples": page.samples, "next": page.next.map(|next| next.to_string()) }),
+            )
+            .into_response())
         }
         Some("csv") => {
             let name: String = format!("{}.{}", names.0, names.1)
@@ -84,7 +100,14 @@ pub async fn samples(
                 (header::CONTENT_TYPE, "text/csv; charset=utf-8".into()),
                 (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}.csv\"")),
             ];
-            Ok((headers, csv_body(app, range.query(series, largest_page / 10 + 1)?, range.limit.unwrap_or(usize::MAX)))
+            Ok((
+                headers,
+                csv_body(
+                    app,
+                    range.query(series, largest_page / 10 + 1)?,
+                    range.limit.unwrap_or(usize::MAX),
+                ),
+            )
                 .into_response())
         }
         Some(_) => Err(ApiError::bad_request("the format is json or csv")),
@@ -132,7 +155,14 @@ struct Thinner {
 impl Thinner {
     fn new(from: Timestamp, to: Timestamp, buckets: usize) -> Self {
         let bucket_width = to.0.saturating_sub(from.0) / buckets as i64 + 1;
-        Self { from: from.0, bucket_width, bucket: 0, kept: [None; 5], count: 0, points: Vec::new() }
+        Self {
+            from: from.0,
+            bucket_width,
+            bucket: 0,
+            kept: [None; 5],
+            count: 0,
+            points: Vec::new(),
+        }
     }
 
     fn add(&mut self, sample: &Sample) {
@@ -143,7 +173,8 @@ impl Thinner {
             self.flush();
         }
         self.count += 1;
-        let [first, lowest, highest, gap, _] = self.kept.map(|kept| kept.map(|(_, (_, number))| number));
+        let [first, lowest, highest, gap, _] =
+            self.kept.map(|kept| kept.map(|(_, (_, number))| number));
         let beats = |kept: Option<Option<f64>>, order| {
             number.is_some_and(|new| kept.flatten().is_none_or(|old| new.total_cmp(&old) == order))
         };
@@ -175,14 +206,17 @@ pub async fn trend(
     let (series, largest_page) = series_of(&app, &names)?;
     let mut query = range.query(series, largest_page)?;
     let to = if range.to.is_some() { query.to.0 } else { Timestamp::now() };
-    let from = if range.from.is_some() { query.from.0 } else { Timestamp(to.0.saturating_sub(3_600_000)) };
+    let from =
+        if range.from.is_some() { query.from.0 } else { Timestamp(to.0.saturating_sub(3_600_000)) };
     if from > to {
         return Err(ApiError::bad_request("from is after to"));
     }
     (query.from.0, query.to.0) = (from, to);
-    let mut thinner = Thinner::new(from, to, range.points.unwrap_or(TREND_BUCKETS.0).clamp(1, TREND_BUCKETS.1));
+    let mut thinner =
+        Thinner::new(from, to, range.points.unwrap_or(TREND_BUCKETS.0).clamp(1, TREND_BUCKETS.1));
     // A value holds until it changes, so the line starts with the last one before the range.
-    let before = Query::new(series, Timestamp::MIN, Timestamp(from.0.saturating_sub(1)), 1).reversed();
+    let before =
+        Query::new(series, Timestamp::MIN, Timestamp(from.0.saturating_sub(1)), 1).reversed();
     run(&app, before).await?.samples.iter().for_each(|sample| thinner.add(sample));
     loop {
         let page = run(&app, query).await?;
@@ -191,23 +225,36 @@ pub async fn trend(
         query = query.continued(next);
     }
     thinner.flush();
-    Ok(Json(json!({ "from": from.0, "to": to.0, "now": Timestamp::now().0, "points": thinner.points })).into_response())
+    Ok(Json(
+        json!({ "from": from.0, "to": to.0, "now": Timestamp::now().0, "points": thinner.points }),
+    )
+    .into_response())
 }
 
 /// Newest first. The header `x-next` is the `to` of the next page.
-pub async fn events(_: Caller, State(app): AppState, Params(range): Params<Range>) -> Result<Response, ApiError> {
+pub async fn events(
+    _: Caller,
+    State(app): AppState,
+    Params(range): Params<Range>,
+) -> Result<Response, ApiError> {
     let limit = range.limit.unwrap_or(EVENT_PAGE.0).clamp(1, EVENT_PAGE.1);
     let search = range.search.as_deref().map(str::to_lowercase);
     let is_wanted = |event: &serde_json::Value| {
-        let has = |field: &str, wanted: &Option<String>| wanted.as_ref().is_none_or(|wanted| event[field] == **wanted);
+        let has = |field: &str, wanted: &Option<String>| {
+            wanted.as_ref().is_none_or(|wanted| event[field] == **wanted)
+        };
         let text = || {
-            ["device", "tag", "message"].map(|field| event[field].as_str().unwrap_or_default()).join(" ").to_lowercase()
+            ["device", "tag", "message"]
+                .map(|field| event[field].as_str().unwrap_or_default())
+                .join(" ")
+                .to_lowercase()
         };
         has("kind", &range.kind)
             && has("device", &range.device)
             && search.as_ref().is_none_or(|search| text().contains(search))
     };
-    let (mut query, mut events, mut searched) = (range.query(EVENTS, limit)?.reversed(), Vec::new(), 0);
+    let (mut query, mut events, mut searched) =
+        (range.query(EVENTS, limit)?.reversed(), Vec::new(), 0);
     let next = 'pages: loop {
         let page = run(&app, query).await?;
         for (sample, mark) in page.samples.iter().zip(&page.marks) {
@@ -247,7 +294,9 @@ mod tests {
         }
         thinner.flush();
         assert!(thinner.points.len() <= 50 && thinner.points.is_sorted_by_key(|point| point.0));
-        for point in [(31_234, Some(900.0)), (31_235, Some(-900.0)), (77_000, None), (99_999, Some(4.0))] {
+        for point in
+            [(31_234, Some(900.0)), (31_235, Some(-900.0)), (77_000, None), (99_999, Some(4.0))]
+        {
             assert!(thinner.points.contains(&point), "{point:?}");
         }
     }

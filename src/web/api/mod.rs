@@ -27,7 +27,10 @@ pub fn routes() -> Router<Arc<App>> {
         .route("/me", get(access::who_am_i))
         .route(
             "/openapi.yaml",
-            get(([(header::CONTENT_TYPE, "application/yaml")], include_str!("../../../docs/openapi.yaml"))),
+            get((
+                [(header::CONTENT_TYPE, "application/yaml")],
+                include_str!("../../../docs/openapi.yaml"),
+            )),
         )
         .route("/status", get(operate::status))
         .route("/devices", get(operate::devices))
@@ -45,7 +48,10 @@ pub fn routes() -> Router<Arc<App>> {
         .route("/reload", post(configure::reload))
         .route("/config", get(configure::overview))
         .route("/config/test-read", post(configure::test_read))
-        .route("/config/devices/{device}", put(configure::set_device).delete(configure::remove_device))
+        .route(
+            "/config/devices/{device}",
+            put(configure::set_device).delete(configure::remove_device),
+        )
         .route(
             "/config/devices/{device}/tags/{tag}",
             get(configure::tag).put(configure::set_tag).delete(configure::remove_tag),
@@ -65,8 +71,13 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         // `?from=&to=` means the defaults.
-        let given: Vec<_> =
-            parts.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.ends_with('=')).collect();
+        let given: Vec<_> = parts
+            .uri
+            .query()
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.ends_with('='))
+            .collect();
         let uri = format!("/?{}", given.join("&")).parse().map_err(ApiError::bad_request)?;
         axum::extract::Query::try_from_uri(&uri)
             .map(|query| Self(query.0))
@@ -76,8 +87,9 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
 
 /// Whatever content type it is sent with, as curl's default is another.
 fn parse_body<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
-    serde_json::from_slice(body)
-        .map_err(|error| ApiError::bad_request(format!("the body is not the JSON that is expected: {error}")))
+    serde_json::from_slice(body).map_err(|error| {
+        ApiError::bad_request(format!("the body is not the JSON that is expected: {error}"))
+    })
 }
 
 fn find_tag(app: &App, device: &str, tag: &str) -> Result<(Arc<Device>, u32), ApiError> {

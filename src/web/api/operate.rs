@@ -26,8 +26,9 @@ fn merged(mut object: Value, more: impl serde::Serialize) -> Value {
 
 pub async fn status(_: Caller, State(app): AppState) -> Json<Value> {
     let (shared, config) = (&app.shared, app.config());
-    let lines =
-        plant::lines(&shared.plant.catalog()).into_iter().map(|(name, status)| merged(json!({ "name": name }), status));
+    let lines = plant::lines(&shared.plant.catalog())
+        .into_iter()
+        .map(|(name, status)| merged(json!({ "name": name }), status));
     Json(json!({
         "name": config.name,
         "version": env!("CARGO_PKG_VERSION"),
@@ -62,7 +63,11 @@ pub async fn alarms(_: Caller, State(app): AppState) -> impl IntoResponse {
     Json(app.shared.alarms.list())
 }
 
-pub async fn acknowledge(caller: Caller, State(app): AppState, body: Bytes) -> Result<Json<Value>, ApiError> {
+pub async fn acknowledge(
+    caller: Caller,
+    State(app): AppState,
+    body: Bytes,
+) -> Result<Json<Value>, ApiError> {
     caller.require(Role::Operator)?;
     app.shared
         .alarms
@@ -110,8 +115,10 @@ pub async fn set_trust(
         if trusted { "trusted" } else { "rejected" },
         certificate.subject
     );
-    app.shared
-        .plant
-        .announce(Event::new(EventKind::Config, message).with("user", user).with("thumbprint", certificate.thumbprint));
+    app.shared.plant.announce(
+        Event::new(EventKind::Config, message)
+            .with("user", user)
+            .with("thumbprint", certificate.thumbprint),
+    );
     Ok(done())
 }

@@ -73,24 +73,45 @@ fn matches(device: &Device, tag: &Tag, words: &[String]) -> bool {
             tag.details.description.as_deref().unwrap_or_default()
         )
     };
-    words.is_empty() || Some(text().to_lowercase()).is_some_and(|text| words.iter().all(|word| text.contains(word)))
+    words.is_empty()
+        || Some(text().to_lowercase())
+            .is_some_and(|text| words.iter().all(|word| text.contains(word)))
 }
 
-pub async fn list(_: Caller, State(app): AppState, Params(filter): Params<Filter>) -> Result<Response, ApiError> {
+pub async fn list(
+    _: Caller,
+    State(app): AppState,
+    Params(filter): Params<Filter>,
+) -> Result<Response, ApiError> {
     let catalog = app.shared.plant.catalog();
     let render = move || {
-        let words: Vec<_> =
-            filter.search.iter().flat_map(|search| search.split_whitespace().take(8)).map(str::to_lowercase).collect();
-        let devices =
-            catalog.values().filter(|device| filter.device.as_deref().is_none_or(|name| name == &**device.name()));
+        let words: Vec<_> = filter
+            .search
+            .iter()
+            .flat_map(|search| search.split_whitespace().take(8))
+            .map(str::to_lowercase)
+            .collect();
+        let devices = catalog
+            .values()
+            .filter(|device| filter.device.as_deref().is_none_or(|name| name == &**device.name()));
         let has_quality = |device: &Device, index| {
-            filter.quality.as_deref().is_none_or(|wanted| device.sample(index).reading.is_ok() == (wanted == "good"))
+            filter
+                .quality
+                .as_deref()
+                .is_none_or(|wanted| device.sample(index).reading.is_ok() == (wanted == "good"))
         };
         let found: Vec<_> = devices
-            .flat_map(|device| (0..device.config.tags.len() as u32).map(move |index| (device, index)))
-            .filter(|&(device, index)| matches(device, device.tag(index), &words) && has_quality(device, index))
+            .flat_map(|device| {
+                (0..device.config.tags.len() as u32).map(move |index| (device, index))
+            })
+            .filter(|&(device, index)| {
+                matches(device, device.tag(index), &words) && has_quality(device, index)
+            })
             .collect();
-        let page = found.iter().skip(filter.offset).take(filter.limit.unwrap_or(MAX_LISTED).min(MAX_LISTED));
+        let page = found
+            .iter()
+            .skip(filter.offset)
+            .take(filter.limit.unwrap_or(MAX_LISTED).min(MAX_LISTED));
         (
             [("x-total-count", found.len().to_string())],
             Json(page.map(|&(device, index)| describe(device, index)).collect::<Vec<_>>()),
@@ -117,7 +138,10 @@ pub struct Arrival(Instant);
 impl<S: Send + Sync> axum::extract::FromRequestParts<S> for Arrival {
     type Rejection = std::convert::Infallible;
 
-    async fn from_request_parts(_: &mut axum::http::request::Parts, _: &S) -> Result<Self, Self::Rejection> {
+    async fn from_request_parts(
+        _: &mut axum::http::request::Parts,
+        _: &S,
+    ) -> Result<Self, Self::Rejection> {
         Ok(Self(Instant::now()))
     }
 }
@@ -132,16 +156,28 @@ pub async fn write(
     let (value, id) = plant::parse_write(&body);
     let refusal = caller.require(Role::Operator).err();
     let veto = refusal.as_ref().map(|refusal| WriteError::new(WriteFailure::Denied, &refusal.1));
-    let request =
-        WriteRequest { user: &caller.name, via: Channel::Http, veto, device: &device, tag: &tag, value, made };
+    let request = WriteRequest {
+        user: &caller.name,
+        via: Channel::Http,
+        veto,
+        device: &device,
+        tag: &tag,
+        value,
+        made,
+    };
     let outcome = app.shared.plant.write(request).await;
     let status = outcome.as_ref().err().map_or(StatusCode::OK, |error| match error.failure {
-        WriteFailure::Denied | WriteFailure::ReadOnly => refusal.map_or(StatusCode::FORBIDDEN, |refusal| refusal.0),
+        WriteFailure::Denied | WriteFailure::ReadOnly => {
+            refusal.map_or(StatusCode::FORBIDDEN, |refusal| refusal.0)
+        }
         WriteFailure::NoSuchTag => StatusCode::NOT_FOUND,
         WriteFailure::WrongType | WriteFailure::OutOfRange => StatusCode::BAD_REQUEST,
-        WriteFailure::Unavailable | WriteFailure::Busy | WriteFailure::Expired => StatusCode::SERVICE_UNAVAILABLE,
+        WriteFailure::Unavailable | WriteFailure::Busy | WriteFailure::Expired => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
         WriteFailure::RefusedByPlc => StatusCode::BAD_GATEWAY,
         WriteFailure::OutcomeUnknown => StatusCode::GATEWAY_TIMEOUT,
     });
-    (status, [(header::CONTENT_TYPE, "application/json")], plant::result_json(&outcome, id)).into_response()
+    (status, [(header::CONTENT_TYPE, "application/json")], plant::result_json(&outcome, id))
+        .into_response()
 }

@@ -18,7 +18,9 @@ mod opcua;
 mod plant;
 mod poll;
 mod relay;
+mod reload;
 mod sim;
+mod state;
 mod tag;
 mod tag_file;
 #[cfg(test)]

@@ -7,7 +7,7 @@ mod services;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
@@ -17,8 +17,9 @@ use crate::config::Config;
 use crate::history::{Writer, WriterThread};
 use crate::plant::{Event, EventKind, Plant};
 use crate::relay::Relay;
+use crate::reload::{self, Candidate, Propose, Refusal, Reloads, Request};
+use crate::state::GatewayState;
 use crate::time::Timestamp;
-use crate::web::{self, ReloadRequest};
 use crate::words::counted;
 use lines::Lines;
 use services::Services;
@@ -37,10 +38,10 @@ pub enum Duty {
 pub struct Gateway {
     duty: Duty,
     config: watch::Sender<Arc<Config>>,
-    shared: web::Shared,
+    shared: GatewayState,
     lines: Lines,
     services: Services,
-    reload_requests: mpsc::Receiver<ReloadRequest>,
+    reload_requests: mpsc::Receiver<Request>,
     background: JoinSet<()>,
     writer: WriterThread,
 }
@@ -51,9 +52,9 @@ impl Gateway {
         let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
         let plant = Plant::new(writer.history(), config.write_timeout);
         let users = Arc::new(Users::new(config.users.clone()));
-        let (config_sender, (reloads, reload_requests)) =
-            (watch::Sender::new(config.clone()), mpsc::channel(4));
-        let shared = web::Shared {
+        let config_sender = watch::Sender::new(config.clone());
+        let (reloads, reload_requests) = Reloads::channel();
+        let shared = GatewayState {
             alarms: Arc::new(Alarms::new(plant.clone())),
             relay: Relay::new(plant.clone(), users.clone()),
             mqtt: Arc::default(),
@@ -108,53 +109,59 @@ impl Gateway {
         loop {
             tokio::select! {
                 () = &mut stop => break,
-                Some(()) = hangups.recv() => drop(self.reload("SIGHUP").await),
-                Some(ReloadRequest { cause, reply }) = self.reload_requests.recv() => drop(reply.send(self.reload(&cause).await)),
+                Some(()) = hangups.recv() => drop(self.reload("SIGHUP", Box::new(reload::load_files)).await),
+                Some(Request { cause, propose, reply }) = self.reload_requests.recv() => drop(reply.send(self.reload(&cause, propose).await)),
                 () = health.answer(|| problem(&self.services, &self.lines)) => {}
             }
         }
         self.stop().await;
     }
 
-    async fn reload(&mut self, cause: &str) -> Result<(), String> {
-        let outcome = self.try_reload().await.map_err(|error| format!("{error:#}"));
+    async fn reload(&mut self, cause: &str, propose: Propose) -> Result<(), Refusal> {
+        let outcome = self.try_reload(propose).await;
         let message = match &outcome {
-            Ok(()) => format!("the configuration was reloaded ({cause})"),
-            Err(error) => format!(
+            Ok(summary) if summary.is_empty() => {
+                format!("the configuration was reloaded ({cause})")
+            }
+            Ok(summary) => format!("the configuration was reloaded ({cause}): {summary}"),
+            Err(Refusal::Edit(_)) => return outcome.map(drop),
+            Err(refusal) => format!(
                 "the configuration was not reloaded ({cause}), and the running one stays: {}",
-                error.replace('\n', "; ")
+                refusal.to_string().replace('\n', "; ")
             ),
         };
         let event = Event::new(EventKind::Config, message)
             .with("state", if outcome.is_ok() { "reloaded" } else { "refused" });
         self.shared.plant.announce(event.with("ok", outcome.is_ok()).troubling(outcome.is_err()));
-        outcome
+        outcome.map(drop)
     }
 
-    async fn try_reload(&mut self) -> anyhow::Result<()> {
+    async fn try_reload(&mut self, propose: Propose) -> Result<String, Refusal> {
         let old = self.config.borrow().clone();
-        let path = old.path.clone();
-        let new = Arc::new(trim(
-            tokio::task::spawn_blocking(move || Config::load(&path)).await??,
-            self.duty,
-        ));
+        let running = old.clone();
+        let Candidate { config, save, summary } = blocking(move || propose(&running)).await?;
+        let new = Arc::new(trim(config, self.duty));
         if new.data_dir != old.data_dir {
-            bail!("gateway.data_dir changes only with a restart");
+            return Err(Refusal::Unusable(anyhow!("gateway.data_dir changes only with a restart")));
         }
-        if let Err(error) = self.services.apply(&new, &self.shared).await {
+        let applied = match self.services.apply(&new, &self.shared).await {
+            Ok(()) => blocking(|| save().map_err(Refusal::NotSaved)).await,
+            Err(error) => Err(Refusal::Unusable(error)),
+        };
+        if let Err(refusal) = applied {
             if let Err(second) = self.services.apply(&old, &self.shared).await {
                 tracing::error!("cannot go back to the running configuration: {second:#}");
             }
-            return Err(error);
+            return Err(refusal);
         }
         self.apply_to_plant(&new).await;
         self.config.send_replace(new);
-        Ok(())
+        Ok(summary)
     }
 
     async fn apply_to_plant(&mut self, config: &Config) {
         config.warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
-        let web::Shared { plant, users, relay, .. } = &self.shared;
+        let GatewayState { plant, users, relay, .. } = &self.shared;
         plant.history.set_limits(config.history);
         plant.history.set_consumer(config.mqtt.is_some());
         plant.set_write_timeout(config.write_timeout);
@@ -172,6 +179,12 @@ impl Gateway {
         let _ = tokio::task::spawn_blocking(|| self.writer.stop()).await;
         tracing::info!("stopped");
     }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+) -> Result<T, Refusal> {
+    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Refusal::Internal))
 }
 
 /// What only a reload or a restart can mend.

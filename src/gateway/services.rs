@@ -12,6 +12,7 @@ use crate::config::{
 use crate::opcua::OpcUaServer;
 use crate::relay::dial_in::DialIn;
 use crate::relay::uplink::Uplink;
+use crate::state::GatewayState;
 use crate::{mqtt, relay, web};
 
 /// Where the services listen, which a config with port 0 leaves open.
@@ -75,7 +76,7 @@ pub struct Services {
 }
 
 impl Services {
-    pub async fn apply(&mut self, config: &Config, shared: &web::Shared) -> anyhow::Result<()> {
+    pub async fn apply(&mut self, config: &Config, shared: &GatewayState) -> anyhow::Result<()> {
         let (name, certs_dir, plant) = (&config.name, &config.certs_dir, &shared.plant);
         let identity = || (name.clone(), certs_dir.clone());
 

@@ -12,9 +12,10 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
+use super::AppState;
 use super::access::Caller;
-use super::{AppState, Shared};
 use crate::plant::{self, Counters};
+use crate::state::GatewayState;
 
 #[derive(Debug)]
 struct Family {
@@ -54,7 +55,7 @@ pub async fn serve(_: Caller, State(app): AppState) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }
 
-fn families(shared: &Shared, has_mqtt: bool) -> Vec<Family> {
+fn families(shared: &GatewayState, has_mqtt: bool) -> Vec<Family> {
     let catalog = shared.plant.catalog();
     let devices: Vec<_> = catalog.values().map(|device| (device, device.status())).collect();
     let lines = plant::lines(&catalog);

@@ -19,22 +19,17 @@ use axum::{Extension, Json, Router};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use include_dir::{Dir, include_dir};
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower::Layer;
 
-use crate::alarm::Alarms;
-use crate::auth::Users;
 use crate::config::{Config, HttpConfig};
-use crate::plant::Plant;
-use crate::relay::Relay;
-use crate::time::Timestamp;
-use crate::{mqtt, tls, transport};
+use crate::state::GatewayState;
+use crate::{tls, transport};
 
 static CONSOLE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/console");
 
@@ -47,31 +42,10 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(600);
 const CONTENT_POLICY: &str =
     "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'";
 
-pub struct ReloadRequest {
-    /// Who asks, and for what.
-    pub cause: String,
-    pub reply: oneshot::Sender<Result<(), String>>,
-}
-
-/// The parts of the gateway that the API shows and steers.
-#[derive(Clone)]
-pub struct Shared {
-    pub plant: Arc<Plant>,
-    pub users: Arc<Users>,
-    pub alarms: Arc<Alarms>,
-    pub relay: Arc<Relay>,
-    pub mqtt: Arc<Mutex<mqtt::Status>>,
-    pub config: watch::Receiver<Arc<Config>>,
-    pub reloads: mpsc::Sender<ReloadRequest>,
-    pub started: Timestamp,
-}
-
 struct App {
-    shared: Shared,
+    shared: GatewayState,
     settings: HttpConfig,
     logins: access::Logins,
-    /// One change to the config at a time.
-    editing: tokio::sync::Mutex<()>,
     /// History queries that may run at once.
     querying: Semaphore,
 }
@@ -113,7 +87,7 @@ impl Server {
         config: &HttpConfig,
         name: &str,
         certs_dir: &Path,
-        shared: Shared,
+        shared: GatewayState,
     ) -> anyhow::Result<Self> {
         let files = config
             .tls
@@ -136,7 +110,6 @@ impl Server {
             shared,
             settings: config.clone(),
             logins: access::Logins::default(),
-            editing: ().into(),
             querying: Semaphore::new(2),
         };
         let router = Router::new()

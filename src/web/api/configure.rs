@@ -8,7 +8,6 @@ use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::oneshot;
 
 use super::{Params, done, parse_body};
 use crate::config::edit::{self, Draft, EditError, Fields};
@@ -16,9 +15,10 @@ use crate::config::{Config, DeviceConfig};
 use crate::driver::Profile;
 use crate::plant::Command;
 use crate::poll::Visit;
+use crate::reload::{Candidate, Refusal};
 use crate::tag_file::{Hints, import};
 use crate::web::access::Engineer;
-use crate::web::{ApiError, App, AppState, ReloadRequest};
+use crate::web::{ApiError, App, AppState};
 
 type Answer = Result<Json<Value>, ApiError>;
 
@@ -30,6 +30,18 @@ impl From<EditError> for ApiError {
             EditError::Invalid(_) | EditError::Refused(_) => StatusCode::BAD_REQUEST,
         };
         Self(status, error.to_string())
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal {
+            Refusal::Edit(error) | Refusal::NotSaved(error) => return error.into(),
+            Refusal::Invalid(_) | Refusal::Unusable(_) => StatusCode::BAD_REQUEST,
+            Refusal::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+            Refusal::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self(status, refusal.to_string())
     }
 }
 
@@ -47,27 +59,19 @@ async fn with_draft<T: Send + 'static>(
     Ok(worked.map_err(|error| ApiError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??)
 }
 
-async fn apply(app: &App, cause: String) -> Result<(), ApiError> {
-    let (reply, outcome) = oneshot::channel();
-    let _ = app.shared.reloads.send(ReloadRequest { cause, reply }).await;
-    outcome.await.unwrap_or(Err("the gateway is stopping".into())).map_err(ApiError::bad_request)
-}
-
-/// In a task of its own, so that a browser that leaves cannot part the saving from the applying.
 async fn change<T: Send + 'static>(
     app: Arc<App>,
     cause: String,
     edit: impl FnOnce(&mut Draft, &Config) -> Result<T, EditError> + Send + 'static,
 ) -> Result<T, ApiError> {
-    let changed = tokio::spawn(async move {
-        let _turn = app.editing.lock().await;
-        let result = with_draft(&app, |mut draft, config| {
-            edit(&mut draft, config).and_then(|result| draft.save().map(|()| result))
-        })
-        .await?;
-        apply(&app, cause).await.map(|()| result)
-    });
-    changed.await.map_err(|error| ApiError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?
+    let propose = move |running: &Config| {
+        let mut draft = Draft::open(&running.path)?;
+        let answer = edit(&mut draft, running)?;
+        draft.save()?;
+        let config = Config::load(&running.path).map_err(EditError::Invalid)?;
+        Ok((Candidate { config, save: Box::new(|| Ok(())), summary: String::new() }, answer))
+    };
+    Ok(app.shared.reloads.change(cause, propose).await?)
 }
 
 /// `If-None-Match: *` asks to add, and not to replace.
@@ -80,7 +84,8 @@ fn refuse_to_replace(headers: &HeaderMap, exists: bool) -> Result<(), ApiError> 
 }
 
 pub async fn reload(Engineer(user): Engineer, State(app): AppState) -> Answer {
-    apply(&app, format!("{user} asked for it")).await.map(|()| done())
+    app.shared.reloads.reload(format!("{user} asked for it")).await?;
+    Ok(done())
 }
 
 pub async fn overview(_: Engineer, State(app): AppState) -> Answer {

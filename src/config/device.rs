@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::claims::Claims;
 use super::section::Section;
 use super::{DAY, tags};
 use crate::driver::{Driver, Family, Fault, Profile, fx, hostlink, s7};
@@ -92,6 +93,7 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
     let section = root.section_or_empty("devices");
     let mut profiles: HashMap<String, Arc<Profile>> = HashMap::new();
     let mut devices: Vec<Arc<DeviceConfig>> = Vec::new();
+    let mut claims = Claims::default();
     for (name, value) in section.entries() {
         let Some(section) = section.entry(name, value, "[devices.oven]") else { continue };
         if let Err(problem) = crate::tag::check_device_name(name) {
@@ -111,7 +113,7 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
             continue;
         };
         if let Some(device) = read(&section, name, profile) {
-            check_against_others(&section, &device, &devices);
+            claims.check_and_add(&section, &device);
             if matches!(device.endpoint, Endpoint::DialIn(_)) && !root.has("dial_in") {
                 section
                     .error("connect", "modules dial in to the port of [dial_in], which is missing");
@@ -249,54 +251,4 @@ fn read_offline_alarm(device: &Section<'_>) -> Option<OfflineAlarm> {
         severity: section.integer("severity", 1..=1000).unwrap_or(700),
     };
     section.flag("enabled").unwrap_or(true).then_some(alarm)
-}
-
-fn check_against_others(
-    section: &Section<'_>,
-    device: &DeviceConfig,
-    others: &[Arc<DeviceConfig>],
-) {
-    let key = device.line_key();
-    for other in others {
-        let shares_line = other.line_key() == key;
-        let name = &other.name;
-        if let (Endpoint::Serial(own), Endpoint::Serial(taken), false) =
-            (&device.endpoint, &other.endpoint, shares_line)
-            && std::fs::canonicalize(own)
-                .is_ok_and(|own| std::fs::canonicalize(taken).is_ok_and(|taken| own == taken))
-        {
-            section.warn(
-                "connect",
-                format!(
-                    "is the port of {name} under another name, and only one of them can open it"
-                ),
-            );
-        }
-        // On one line, one id for several stations means the same thing: the line.
-        if !shares_line && device.relay_id.is_some() && device.relay_id == other.relay_id {
-            section.error("relay_id", format!("{name} has this id already"));
-        }
-        match (&device.driver, &other.driver) {
-            _ if !shares_line => {}
-            (Driver::HostLink(station), Driver::HostLink(taken)) if station.unit == taken.unit => {
-                return section.error(
-                    "station",
-                    format!("{name} is station {} on this line already", station.unit),
-                );
-            }
-            (Driver::HostLink(_), Driver::HostLink(_)) if device.serial != other.serial => {
-                return section.error(
-                    "serial",
-                    format!("differs from that of {name}, which shares the line"),
-                );
-            }
-            (Driver::HostLink(_), Driver::HostLink(_)) => {}
-            _ => {
-                return section.error(
-                    "connect",
-                    format!("{name} uses this line, and only Host Link stations can share one"),
-                );
-            }
-        }
-    }
 }

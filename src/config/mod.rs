@@ -1,5 +1,6 @@
 //! The configuration: a TOML file, overrides from the environment, and tag files.
 
+mod claims;
 mod device;
 pub mod edit;
 mod relay;

@@ -13,6 +13,7 @@ mod driver;
 pub mod fuzz;
 mod gateway;
 mod history;
+mod log;
 mod mqtt;
 mod opcua;
 mod plant;
@@ -21,6 +22,7 @@ mod relay;
 mod reload;
 mod sim;
 mod state;
+mod supervisor;
 mod tag;
 mod tag_file;
 #[cfg(test)]

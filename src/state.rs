@@ -12,6 +12,7 @@ use crate::mqtt;
 use crate::plant::Plant;
 use crate::relay::Relay;
 use crate::reload::Reloads;
+use crate::supervisor::Supervisor;
 use crate::time::Timestamp;
 
 #[derive(Clone)]
@@ -24,4 +25,34 @@ pub struct GatewayState {
     pub config: watch::Receiver<Arc<Config>>,
     pub reloads: Reloads,
     pub started: Timestamp,
+    pub supervisor: Supervisor,
+}
+
+/// A lost PLC or broker is no reason to restart the gateway, so it does not count here.
+pub enum Health {
+    Ok,
+    /// The history file cannot be written. A restart would lose what waits in memory.
+    Degraded,
+    Failing(String),
+}
+
+impl Health {
+    pub fn status(&self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Degraded => "degraded",
+            Self::Failing(_) => "failing",
+        }
+    }
+}
+
+impl GatewayState {
+    /// The answer of both `/healthz` and `plcgate health`.
+    pub fn health(&self) -> Health {
+        match self.supervisor.problem() {
+            Some(problem) => Health::Failing(problem),
+            None if self.plant.history.usage().problem.is_some() => Health::Degraded,
+            None => Health::Ok,
+        }
+    }
 }

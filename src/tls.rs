@@ -1,11 +1,11 @@
 //! TLS for the relay, the console and MQTT.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -14,8 +14,24 @@ use rustls::{AlertDescription, CertificateError, DigitallySignedStruct, Signatur
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
-use crate::config::TlsFiles;
-use crate::text_file::write_atomically;
+use crate::new_files::NewFiles;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TlsFiles {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+/// What some files hold, to tell at a reload whether they were renewed in place.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Contents(Vec<Option<Fingerprint>>);
+
+impl Contents {
+    pub fn of<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Self {
+        let digest = |path: &PathBuf| Some(Fingerprint::of(&crate::text_file::read(path).ok()?));
+        Self(paths.into_iter().map(digest).collect())
+    }
+}
 
 /// The SHA-256 of a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +99,11 @@ fn read_identity(
 }
 
 /// The gateway's own certificate, made at first use. It does not expire, since clients pin it.
-pub fn own_certificate(certs_dir: &Path, gateway_name: &str) -> anyhow::Result<TlsFiles> {
+pub fn own_certificate(
+    certs_dir: &Path,
+    gateway_name: &str,
+    new_files: &mut NewFiles,
+) -> anyhow::Result<TlsFiles> {
     let folder = certs_dir.join("tls");
     let files = TlsFiles { cert_file: folder.join("cert.pem"), key_file: folder.join("key.pem") };
     if !files.cert_file.exists() {
@@ -96,25 +116,35 @@ pub fn own_certificate(certs_dir: &Path, gateway_name: &str) -> anyhow::Result<T
             .push(rcgen::DnType::CommonName, format!("plcgate {gateway_name}"));
         let key = rcgen::KeyPair::generate()?;
         let certificate = parameters.self_signed(&key)?;
-        std::fs::create_dir_all(&folder)
-            .and_then(|()| write_atomically(&files.key_file, key.serialize_pem().as_bytes(), true))
-            .and_then(|()| write_atomically(&files.cert_file, certificate.pem().as_bytes(), false))
+        new_files
+            .make_folder(&folder)
+            .and_then(|()| new_files.write(&files.key_file, key.serialize_pem().as_bytes(), true))
+            .and_then(|()| new_files.write(&files.cert_file, certificate.pem().as_bytes(), false))
             .with_context(|| format!("cannot store a certificate in {}", folder.display()))?;
     }
     Ok(files)
 }
 
-pub fn acceptor(files: &TlsFiles) -> anyhow::Result<(TlsAcceptor, Fingerprint)> {
-    let (chain, key) = read_identity(files)?;
-    let fingerprint = Fingerprint::of(&chain[0]);
-    let builder = rustls::ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?;
-    let config = builder.with_no_client_auth().with_single_cert(chain, key);
-    Ok((
-        Arc::new(config.with_context(|| format!("cannot use {}", files.cert_file.display()))?)
-            .into(),
-        fingerprint,
-    ))
+/// A server's certificate and key, loaded and found to belong together.
+pub struct Identity {
+    pub acceptor: TlsAcceptor,
+    pub fingerprint: Fingerprint,
+}
+
+impl Identity {
+    pub fn load(files: &TlsFiles) -> anyhow::Result<Self> {
+        let (chain, key) = read_identity(files)?;
+        let fingerprint = Fingerprint::of(&chain[0]);
+        let config = rustls::ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .with_context(|| {
+                let certificate = files.cert_file.display();
+                format!("cannot use {certificate} with the key {}", files.key_file.display())
+            })?;
+        Ok(Self { acceptor: Arc::new(config).into(), fingerprint })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -138,17 +168,23 @@ impl<'a> Trust<'a> {
 pub fn connector(trust: Trust<'_>, identity: Option<&TlsFiles>) -> anyhow::Result<TlsConnector> {
     let builder = rustls::ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?;
-    let with_roots = |certificates: Vec<CertificateDer<'static>>| {
+    let roots_of = |certificates: Vec<CertificateDer<'static>>| {
         let mut roots = rustls::RootCertStore::empty();
         roots.add_parsable_certificates(certificates);
-        builder.clone().with_root_certificates(roots)
+        roots
     };
     let pinning = |pin| {
         builder.clone().dangerous().with_custom_certificate_verifier(Arc::new(Pin(pin, provider())))
     };
     let builder = match trust {
-        Trust::System => with_roots(rustls_native_certs::load_native_certs().certs),
-        Trust::Authority(path) => with_roots(read_certificates(path)?),
+        Trust::System => {
+            builder.with_root_certificates(roots_of(rustls_native_certs::load_native_certs().certs))
+        }
+        Trust::Authority(path) => {
+            let roots = roots_of(read_certificates(path)?);
+            ensure!(!roots.is_empty(), "{} holds no valid certificate", path.display());
+            builder.with_root_certificates(roots)
+        }
         Trust::Pinned(fingerprint) => pinning(Some(fingerprint)),
         Trust::Undecided => pinning(None),
     };

@@ -46,7 +46,7 @@ pub fn start(options: &Options) -> anyhow::Result<()> {
     let filter = EnvFilter::try_new(filter).map_err(|error| Usage(format!("--log: {error}")))?;
     let builder = tracing_subscriber::fmt()
         .with_env_filter(filter)
-        .with_writer(std::io::stderr)
+        .with_writer(|| crate::log::Stderr)
         .with_target(false)
         .log_internal_errors(false);
     match options.log_format {

@@ -101,11 +101,14 @@ struct Usage(String);
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = logging::start(&cli.logging).and_then(|()| execute(cli.command));
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let _ = match error.downcast_ref::<Problems>() {
-        Some(problems) => writeln!(std::io::stderr(), "{problems}"),
-        None => writeln!(std::io::stderr(), "plcgate: {error:#}"),
+    let Err(error) = outcome else {
+        crate::log::finish("");
+        return ExitCode::SUCCESS;
     };
+    crate::log::finish(&match error.downcast_ref::<Problems>() {
+        Some(problems) => format!("{problems}\n"),
+        None => format!("plcgate: {error:#}\n"),
+    });
     ExitCode::from(if error.is::<Problems>() || error.is::<Usage>() { 2 } else { 1 })
 }
 
@@ -125,7 +128,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Certs(options) => options.run(),
         Command::HashPassword => tools::hash_password(),
         Command::Health { data_dir } => {
-            crate::gateway::health::ask(&data_dir).and_then(|()| print("ok\n"))
+            crate::gateway::health::ask(&data_dir).and_then(|status| print(&(status + "\n")))
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

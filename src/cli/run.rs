@@ -1,13 +1,17 @@
 //! `plcgate run`, and the signals that steer a long-running command.
 
-use tokio::sync::mpsc;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use super::{ConfigFile, Usage};
 use crate::gateway::{Duty, Gateway};
+use crate::log;
+use crate::supervisor::{Control, Part, Running, Supervisor};
 
 pub async fn run(file: &ConfigFile, duty: Duty) -> anyhow::Result<()> {
-    // Before anything slow, or an early signal would kill the process.
-    let (hangups, stop) = (hangups()?, stop_signal()?);
+    let process = Process::start()?;
     let config = file.load()?;
     if duty == Duty::RelayOnly && config.relay.is_none() && config.uplink.is_none() {
         return Err(
@@ -15,18 +19,94 @@ pub async fn run(file: &ConfigFile, duty: Duty) -> anyhow::Result<()> {
         );
     }
     allow_many_connections();
-    Gateway::start(config, duty).await?.run(hangups, stop).await;
-    Ok(())
+    Gateway::start(config, duty, &process.supervisor).await?.run(&process.hangups).await
+}
+
+/// The supervisor, with the parts that a process needs around its gateway.
+pub struct Process {
+    pub supervisor: Supervisor,
+    /// Signals that come during a reload ask for one more.
+    pub hangups: Arc<Notify>,
+    _parts: [Running; 3],
+}
+
+impl Process {
+    /// Call this before anything slow, or an early signal would kill the process.
+    pub fn start() -> std::io::Result<Self> {
+        let supervisor = Supervisor::default();
+        let hangups = Arc::new(Notify::new());
+        let signals = Signals::new(hangups.clone(), supervisor.stop_token())?;
+        let exit = || {
+            log::finish("");
+            std::process::exit(1)
+        };
+        let parts = [
+            log::start_thread(&supervisor)?,
+            supervisor.start_monitor(exit)?,
+            supervisor.part("the signal handler").spawn(signals),
+        ];
+        Ok(Self { supervisor, hangups, _parts: parts })
+    }
+}
+
+/// The streams outlive a restart of the part, so no signal is missed.
+struct Signals {
+    #[cfg(unix)]
+    streams: [tokio::signal::unix::Signal; 3],
+    hangups: Arc<Notify>,
+    stop: CancellationToken,
+}
+
+enum Signal {
+    #[cfg_attr(not(unix), expect(dead_code))]
+    Reload,
+    Stop,
+}
+
+impl Part for Signals {
+    async fn run(&mut self, control: &Control) -> anyhow::Result<()> {
+        while let Some(signal) = control.stop.run_until_cancelled(self.next()).await {
+            match signal {
+                Signal::Reload => self.hangups.notify_one(),
+                Signal::Stop => self.stop.cancel(),
+            }
+        }
+        Ok(())
+    }
 }
 
 #[cfg(unix)]
-pub fn hangups() -> std::io::Result<mpsc::Receiver<()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut signals, (sender, receiver)) = (signal(SignalKind::hangup())?, mpsc::channel(1));
-    tokio::spawn(async move {
-        while signals.recv().await.is_some() && sender.send(()).await.is_ok() {}
-    });
-    Ok(receiver)
+impl Signals {
+    fn new(hangups: Arc<Notify>, stop: CancellationToken) -> std::io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        let streams = [
+            signal(SignalKind::hangup())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        ];
+        Ok(Self { streams, hangups, stop })
+    }
+
+    async fn next(&mut self) -> Signal {
+        let [hangup, interrupt, terminate] = &mut self.streams;
+        tokio::select! {
+            _ = hangup.recv() => Signal::Reload,
+            _ = interrupt.recv() => Signal::Stop,
+            _ = terminate.recv() => Signal::Stop,
+        }
+    }
+}
+
+#[cfg(not(unix))]
+impl Signals {
+    fn new(hangups: Arc<Notify>, stop: CancellationToken) -> std::io::Result<Self> {
+        Ok(Self { hangups, stop })
+    }
+
+    async fn next(&mut self) -> Signal {
+        let _ = tokio::signal::ctrl_c().await;
+        Signal::Stop
+    }
 }
 
 #[cfg(unix)]
@@ -51,11 +131,6 @@ fn allow_many_connections() {
         Resource::Nofile,
         Rlimit { current: limit.maximum.map(|most| most.min(65_536)).max(limit.current), ..limit },
     );
-}
-
-#[cfg(not(unix))]
-pub fn hangups() -> std::io::Result<mpsc::Receiver<()>> {
-    Ok(mpsc::channel(1).1)
 }
 
 #[cfg(not(unix))]

@@ -24,7 +24,7 @@ pub use relay::{
     DEFAULT_IDLE_TIMEOUT, DialInConfig, Identify, RelayConfig, SiteConfig, UplinkConfig,
 };
 pub use section::suggest;
-pub use services::{HttpConfig, MqttConfig, MqttFormat, MqttVersion, OpcUaConfig, TlsFiles};
+pub use services::{HttpConfig, MqttConfig, MqttFormat, MqttVersion, OpcUaConfig};
 pub use source::{Problem, Problems, environment};
 
 const DAY: Duration = Duration::from_secs(86_400);

@@ -9,9 +9,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::section::Section;
-use super::services::{Secret, TlsFiles, read_password, read_password_hash};
+use super::services::{Secret, read_password, read_password_hash};
 use super::{DAY, DeviceConfig, device, tags};
 use crate::driver::{Family, Profile};
+use crate::tls::TlsFiles;
 use crate::transport::{Endpoint, join_host_port, split_host_port};
 
 const RELAY_PORT: u16 = 7700;

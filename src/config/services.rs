@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::section::Section;
 use crate::auth::{Account, Accounts, Role};
+use crate::tls::TlsFiles;
 use crate::transport::split_host_port;
 
 /// A password, which no `{:?}` can put into a log.
@@ -71,12 +72,6 @@ fn read_anonymous(section: &Section<'_>, users: &Accounts) -> Option<Role> {
             .warn("", "nobody can log in; add a user under [users], or set anonymous = \"read\"");
     }
     role.flatten()
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TlsFiles {
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
 }
 
 impl TlsFiles {

@@ -1,67 +1,106 @@
-//! A socket in the data folder for `plcgate health`, which so works in a container without a shell or `[http]`.
-
-use std::path::Path;
-
-#[cfg(unix)]
-const FILE_NAME: &str = "health.sock";
-
-pub struct Socket(#[cfg(unix)] Option<tokio::net::UnixListener>);
+//! A socket in the data folder for `plcgate health`, which so works in a container without a shell
+//! or `[http]`. It gives the same answer as `/healthz`.
 
 #[cfg(unix)]
-impl Socket {
-    /// The data folder is locked, so a socket that is there already is a dead gateway's.
-    pub fn bind(data_dir: &Path) -> Self {
-        let path = data_dir.join(FILE_NAME);
-        let _ = std::fs::remove_file(&path);
-        let listener = tokio::net::UnixListener::bind(&path);
-        Self(
-            listener
-                .inspect_err(|error| {
-                    tracing::debug!("`plcgate health` will not work: {}: {error}", path.display())
-                })
-                .ok(),
-        )
+pub use unix::{ask, start};
+
+#[cfg(unix)]
+mod unix {
+    use std::io;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::net::{SocketAddr, UnixStream};
+    use std::path::Path;
+    use std::time::Duration;
+
+    use anyhow::{Context, bail};
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::UnixListener;
+
+    use crate::state::{GatewayState, Health};
+    use crate::supervisor::{Control, Part, Running};
+
+    const FILE_NAME: &str = "health.sock";
+    const ANSWER_TIME: Duration = Duration::from_secs(5);
+    const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(200);
+
+    /// The gateway also runs in a folder that takes no sockets.
+    pub fn start(data_dir: &Path, state: &GatewayState) -> Option<Running> {
+        // The data folder is locked, so a socket that is there already is a dead gateway's.
+        let _ = std::fs::remove_file(data_dir.join(FILE_NAME));
+        match with_socket_path(data_dir, |path| UnixListener::bind(path)) {
+            Ok(listener) => {
+                let socket = Socket { listener, state: state.clone() };
+                Some(state.supervisor.part("the health socket").spawn(socket))
+            }
+            Err(error) => {
+                tracing::warn!("`plcgate health` will not work in {}: {error}", data_dir.display());
+                None
+            }
+        }
     }
 
-    pub async fn answer(&self, problem: impl FnOnce() -> Option<String>) {
-        let Some(listener) = &self.0 else { return std::future::pending().await };
-        match listener.accept().await {
-            Ok((mut stream, _)) => {
-                _ = tokio::io::AsyncWriteExt::write_all(
-                    &mut stream,
-                    problem().unwrap_or("ok".into()).as_bytes(),
-                )
-                .await
+    /// Returns the status of a gateway that works.
+    pub fn ask(data_dir: &Path) -> anyhow::Result<String> {
+        let asked = with_socket_path(data_dir, |path| {
+            let stream = UnixStream::connect(path)?;
+            stream.set_read_timeout(Some(ANSWER_TIME))?;
+            io::read_to_string(stream)
+        });
+        let no_answer = || format!("no gateway answers in {}", data_dir.display());
+        match asked.with_context(no_answer)?.as_str() {
+            "" => bail!(no_answer()),
+            status @ ("ok" | "degraded") => Ok(status.into()),
+            problem => bail!("{problem}"),
+        }
+    }
+
+    /// A socket's path holds only about 100 bytes. Linux has a short name for any open folder.
+    fn with_socket_path<T>(
+        data_dir: &Path,
+        use_path: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let path = data_dir.join(FILE_NAME);
+        if SocketAddr::from_pathname(&path).is_ok() || !cfg!(target_os = "linux") {
+            return use_path(&path);
+        }
+        let folder = std::fs::File::open(data_dir)?;
+        use_path(Path::new(&format!("/proc/self/fd/{}/{FILE_NAME}", folder.as_raw_fd())))
+    }
+
+    struct Socket {
+        listener: UnixListener,
+        state: GatewayState,
+    }
+
+    impl Part for Socket {
+        async fn run(&mut self, control: &Control) -> anyhow::Result<()> {
+            while let Some(accepted) =
+                control.stop.run_until_cancelled(self.listener.accept()).await
+            {
+                let Ok((mut stream, _)) = accepted else {
+                    tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
+                    continue;
+                };
+                let answer = match self.state.health() {
+                    Health::Failing(problem) => problem,
+                    working => working.status().into(),
+                };
+                let _ = stream.write_all(answer.as_bytes()).await;
             }
-            Err(_) => tokio::time::sleep(std::time::Duration::from_millis(200)).await,
+            Ok(())
         }
     }
 }
 
-#[cfg(unix)]
-pub fn ask(data_dir: &Path) -> anyhow::Result<()> {
-    use anyhow::Context;
-    let asked =
-        std::os::unix::net::UnixStream::connect(data_dir.join(FILE_NAME)).and_then(|stream| {
-            stream.set_read_timeout(Some(std::time::Duration::from_secs(5)))?;
-            std::io::read_to_string(stream)
-        });
-    let answer = asked.with_context(|| format!("no gateway answers in {}", data_dir.display()))?;
-    if answer == "ok" { Ok(()) } else { Err(anyhow::anyhow!(answer)) }
+#[cfg(not(unix))]
+pub fn start(
+    _: &std::path::Path,
+    _: &crate::state::GatewayState,
+) -> Option<crate::supervisor::Running> {
+    None
 }
 
 #[cfg(not(unix))]
-impl Socket {
-    pub fn bind(_: &Path) -> Self {
-        Self()
-    }
-
-    pub async fn answer(&self, _: impl FnOnce() -> Option<String>) {
-        std::future::pending().await
-    }
-}
-
-#[cfg(not(unix))]
-pub fn ask(_: &Path) -> anyhow::Result<()> {
+pub fn ask(_: &std::path::Path) -> anyhow::Result<String> {
     anyhow::bail!("this system has no Unix sockets; ask for /healthz over HTTP")
 }

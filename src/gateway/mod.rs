@@ -3,13 +3,13 @@
 pub mod health;
 mod lines;
 mod services;
+mod transaction;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
+use anyhow::{Context, bail};
+use tokio::sync::{Notify, mpsc, watch};
 
 use crate::alarm::Alarms;
 use crate::auth::Users;
@@ -17,8 +17,10 @@ use crate::config::Config;
 use crate::history::{Writer, WriterThread};
 use crate::plant::{Event, EventKind, Plant};
 use crate::relay::Relay;
-use crate::reload::{self, Candidate, Propose, Refusal, Reloads, Request};
+use crate::reload::{self, Reloads, Request};
 use crate::state::GatewayState;
+use crate::supervisor::systemd::{Notice, Systemd};
+use crate::supervisor::{Control, Running, Supervisor, contained, endless};
 use crate::time::Timestamp;
 use crate::words::counted;
 use lines::Lines;
@@ -27,6 +29,11 @@ use services::Services;
 pub use services::Addresses;
 
 const LOSS_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The loop's heartbeat needs the runtime's timers, so it also shows that the runtime works.
+const BEAT_INTERVAL: Duration = Duration::from_secs(1);
+const IDLE_BEAT_LIMIT: Duration = Duration::from_secs(30);
+/// A reload may read large files, make a key, and wait for a PLC write.
+const RELOAD_BEAT_LIMIT: Duration = Duration::from_secs(600);
 
 /// What `plcgate relay serve` leaves out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,47 +45,28 @@ pub enum Duty {
 pub struct Gateway {
     duty: Duty,
     config: watch::Sender<Arc<Config>>,
-    shared: GatewayState,
+    state: GatewayState,
     lines: Lines,
     services: Services,
-    reload_requests: mpsc::Receiver<Request>,
-    background: JoinSet<()>,
+    requests: mpsc::Receiver<Request>,
+    /// Parts that stop before the lines do, so that a stop raises no alarm.
+    watchers: Vec<Running>,
+    /// Parts that run until all else has stopped.
+    background: Vec<Running>,
+    systemd: Systemd,
     writer: WriterThread,
 }
 
 impl Gateway {
-    pub async fn start(config: Config, duty: Duty) -> anyhow::Result<Self> {
+    /// A start that fails has contacted no PLC, broker or hub.
+    pub async fn start(
+        config: Config,
+        duty: Duty,
+        supervisor: &Supervisor,
+    ) -> anyhow::Result<Self> {
         let config = Arc::new(trim(config, duty));
-        let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
-        let plant = Plant::new(writer.history(), config.write_timeout);
-        let users = Arc::new(Users::new(config.users.clone()));
-        let config_sender = watch::Sender::new(config.clone());
-        let (reloads, reload_requests) = Reloads::channel();
-        let shared = GatewayState {
-            alarms: Arc::new(Alarms::new(plant.clone())),
-            relay: Relay::new(plant.clone(), users.clone()),
-            mqtt: Arc::default(),
-            config: config_sender.subscribe(),
-            reloads,
-            started: Timestamp::now(),
-            plant,
-            users,
-        };
-        let mut gateway = Self {
-            duty,
-            config: config_sender,
-            lines: Lines::new(shared.plant.clone()),
-            services: Services::default(),
-            shared,
-            reload_requests,
-            background: JoinSet::new(),
-            writer: writer.spawn().context("cannot start the history thread")?,
-        };
-        gateway.apply_to_plant(&config).await;
-        let (alarms, plant) = (gateway.shared.alarms.clone(), gateway.shared.plant.clone());
-        gateway.background.spawn(async move { alarms.run().await });
-        gateway.background.spawn(report_losses(plant));
-        if let Err(error) = gateway.services.apply(&config, &gateway.shared).await {
+        let mut gateway = Self::open(&config, duty, supervisor)?;
+        if let Err(error) = gateway.start_parts(&config).await {
             gateway.stop().await;
             return Err(error);
         }
@@ -90,11 +78,59 @@ impl Gateway {
             counted(config.devices.len(), "device"),
             counted(tags, "tag")
         );
-        gateway
-            .shared
-            .plant
-            .announce(Event::new(EventKind::Config, message).with("state", "started"));
+        let event = Event::new(EventKind::Config, message).with("state", "started");
+        gateway.state.plant.announce(event);
+        gateway.systemd.notify(Notice::Ready);
         Ok(gateway)
+    }
+
+    /// Takes the data folder. There are no lines or services yet.
+    fn open(config: &Arc<Config>, duty: Duty, supervisor: &Supervisor) -> anyhow::Result<Self> {
+        let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
+        let plant = Plant::new(writer.history(), config.write_timeout);
+        let users = Arc::new(Users::new(config.users.clone()));
+        let config = watch::Sender::new(config.clone());
+        let (reloads, requests) = Reloads::channel();
+        let state = GatewayState {
+            alarms: Arc::new(Alarms::new(plant.clone())),
+            relay: Relay::new(plant.clone(), users.clone()),
+            mqtt: Arc::default(),
+            config: config.subscribe(),
+            reloads,
+            started: Timestamp::now(),
+            supervisor: supervisor.clone(),
+            plant,
+            users,
+        };
+        Ok(Self {
+            duty,
+            config,
+            lines: Lines::new(state.plant.clone()),
+            services: Services::default(),
+            state,
+            requests,
+            watchers: Vec::new(),
+            background: Vec::new(),
+            systemd: Systemd::start(supervisor).context("cannot start a thread")?,
+            writer: writer.spawn(supervisor).context("cannot start the history thread")?,
+        })
+    }
+
+    async fn start_parts(&mut self, config: &Arc<Config>) -> anyhow::Result<()> {
+        let prepared = tokio::task::spawn_blocking(self.preparation(config)).await??;
+        let GatewayState { supervisor, plant, alarms, .. } = self.state.clone();
+        self.commit_settings(config);
+        // The lines come first, so that alarms and clients never see a plant without its tags.
+        self.lines.apply(config).await;
+        self.watchers.push(supervisor.part("the alarm task").spawn(endless(move || {
+            let alarms = alarms.clone();
+            async move { alarms.run().await }
+        })));
+        let losses = endless(move || watch_losses(plant.clone()));
+        self.background.push(supervisor.part("the loss report").spawn(losses));
+        self.background.extend(health::start(&config.data_dir, &self.state));
+        self.services.commit(prepared, &supervisor).await;
+        Ok(())
     }
 
     #[cfg_attr(not(feature = "demo"), expect(dead_code))]
@@ -102,98 +138,54 @@ impl Gateway {
         self.services.addresses
     }
 
-    /// Reloads for each item of `hangups` and for the console, until `stop`.
-    pub async fn run(mut self, mut hangups: mpsc::Receiver<()>, stop: impl Future<Output = ()>) {
-        let health = health::Socket::bind(&self.config.borrow().data_dir);
-        let mut stop = std::pin::pin!(stop);
-        loop {
-            tokio::select! {
-                () = &mut stop => break,
-                Some(()) = hangups.recv() => drop(self.reload("SIGHUP", Box::new(reload::load_files)).await),
-                Some(Request { cause, propose, reply }) = self.reload_requests.recv() => drop(reply.send(self.reload(&cause, propose).await)),
-                () = health.answer(|| problem(&self.services, &self.lines)) => {}
-            }
-        }
+    /// Reloads for `hangups` and for the console, until the supervisor says to stop.
+    /// Returns an error if a failed part was the reason.
+    pub async fn run(mut self, hangups: &Notify) -> anyhow::Result<()> {
+        let supervisor = self.state.supervisor.clone();
+        let part = supervisor.part("the gateway's loop").stopped_by(supervisor.stop_token());
+        part.run_here(async |control| self.serve(hangups, control).await).await;
         self.stop().await;
+        supervisor.outcome()
     }
 
-    async fn reload(&mut self, cause: &str, propose: Propose) -> Result<(), Refusal> {
-        let outcome = self.try_reload(propose).await;
-        let message = match &outcome {
-            Ok(summary) if summary.is_empty() => {
-                format!("the configuration was reloaded ({cause})")
+    async fn serve(&mut self, hangups: &Notify, control: &Control) -> anyhow::Result<()> {
+        while !control.stop.is_cancelled() {
+            control.beat(IDLE_BEAT_LIMIT);
+            if let Some(line) = self.lines.crashed() {
+                bail!("{line} has ended");
             }
-            Ok(summary) => format!("the configuration was reloaded ({cause}): {summary}"),
-            Err(Refusal::Edit(_)) => return outcome.map(drop),
-            Err(refusal) => format!(
-                "the configuration was not reloaded ({cause}), and the running one stays: {}",
-                refusal.to_string().replace('\n', "; ")
-            ),
-        };
-        let event = Event::new(EventKind::Config, message)
-            .with("state", if outcome.is_ok() { "reloaded" } else { "refused" });
-        self.shared.plant.announce(event.with("ok", outcome.is_ok()).troubling(outcome.is_err()));
-        outcome.map(drop)
-    }
-
-    async fn try_reload(&mut self, propose: Propose) -> Result<String, Refusal> {
-        let old = self.config.borrow().clone();
-        let running = old.clone();
-        let Candidate { config, save, summary } = blocking(move || propose(&running)).await?;
-        let new = Arc::new(trim(config, self.duty));
-        if new.data_dir != old.data_dir {
-            return Err(Refusal::Unusable(anyhow!("gateway.data_dir changes only with a restart")));
-        }
-        let applied = match self.services.apply(&new, &self.shared).await {
-            Ok(()) => blocking(|| save().map_err(Refusal::NotSaved)).await,
-            Err(error) => Err(Refusal::Unusable(error)),
-        };
-        if let Err(refusal) = applied {
-            if let Err(second) = self.services.apply(&old, &self.shared).await {
-                tracing::error!("cannot go back to the running configuration: {second:#}");
+            tokio::select! {
+                () = control.stop.cancelled() => {}
+                () = tokio::time::sleep(BEAT_INTERVAL) => {}
+                () = hangups.notified() => {
+                    control.beat(RELOAD_BEAT_LIMIT);
+                    let _ = self.reload("SIGHUP", Box::new(reload::load_files)).await;
+                }
+                Some(Request { cause, propose, reply }) = self.requests.recv() => {
+                    control.beat(RELOAD_BEAT_LIMIT);
+                    let _ = reply.send(self.reload(&cause, propose).await);
+                }
             }
-            return Err(refusal);
         }
-        self.apply_to_plant(&new).await;
-        self.config.send_replace(new);
-        Ok(summary)
-    }
-
-    async fn apply_to_plant(&mut self, config: &Config) {
-        config.warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
-        let GatewayState { plant, users, relay, .. } = &self.shared;
-        plant.history.set_limits(config.history);
-        plant.history.set_consumer(config.mqtt.is_some());
-        plant.set_write_timeout(config.write_timeout);
-        users.replace(config.users.clone());
-        relay.configure(config.relay.as_ref());
-        self.lines.apply(config).await;
+        Ok(())
     }
 
     /// Polling ends first, and the last samples still reach the broker and the disk.
+    /// A panic in one step does not skip the others.
     async fn stop(mut self) {
-        self.background.abort_all();
-        self.shared.relay.close().await;
-        self.lines.stop().await;
-        self.services.stop().await;
-        let _ = tokio::task::spawn_blocking(|| self.writer.stop()).await;
+        self.systemd.notify(Notice::Stopping);
+        drop(self.requests);
+        for part in &self.watchers {
+            part.stop().await;
+        }
+        contained("the stop of the relay", self.state.relay.close()).await;
+        contained("the stop of the lines", self.lines.stop()).await;
+        report_losses(&self.state.plant);
+        contained("the stop of the services", self.services.stop(&self.state.supervisor)).await;
+        self.writer.stop().await;
+        self.systemd.stop().await;
         tracing::info!("stopped");
     }
-}
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
-) -> Result<T, Refusal> {
-    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Refusal::Internal))
-}
-
-/// What only a reload or a restart can mend.
-fn problem(services: &Services, lines: &Lines) -> Option<String> {
-    services
-        .crashed()
-        .map(String::from)
-        .or(lines.crashed())
-        .map(|part| format!("{part} has stopped unexpectedly"))
 }
 
 fn trim(mut config: Config, duty: Duty) -> Config {
@@ -204,19 +196,26 @@ fn trim(mut config: Config, duty: Duty) -> Config {
     config
 }
 
-async fn report_losses(plant: Arc<Plant>) {
+async fn watch_losses(plant: Arc<Plant>) {
     loop {
-        for loss in plant.history.take_losses() {
-            let count = loss
-                .samples
-                .filter(|&count| count > 0)
-                .map(|count| format!(": {count} samples are lost"))
-                .unwrap_or_default();
-            let event = Event::new(EventKind::DataLoss, format!("{}{count}", loss.reason));
-            plant.announce(
-                event.with("samples", loss.samples).with("reason", loss.reason).troubling(true),
-            );
-        }
+        report_losses(&plant);
         tokio::time::sleep(LOSS_CHECK_INTERVAL).await;
     }
 }
+
+fn report_losses(plant: &Plant) {
+    for loss in plant.history.take_losses() {
+        let count = loss
+            .samples
+            .filter(|&count| count > 0)
+            .map(|count| format!(": {count} samples are lost"))
+            .unwrap_or_default();
+        let event = Event::new(EventKind::DataLoss, format!("{}{count}", loss.reason));
+        plant.announce(
+            event.with("samples", loss.samples).with("reason", loss.reason).troubling(true),
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests;

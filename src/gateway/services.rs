@@ -1,19 +1,23 @@
-//! Starts, replaces and stops the services. One whose settings are unchanged keeps running, with its clients.
+//! Prepares, replaces and stops the services. One that can take a change in place keeps its clients.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
+use tokio::sync::watch;
 
-use crate::config::{
-    Config, DialInConfig, HttpConfig, MqttConfig, OpcUaConfig, RelayConfig, UplinkConfig,
-};
+use crate::config::Config;
+use crate::new_files::NewFiles;
 use crate::opcua::OpcUaServer;
 use crate::relay::dial_in::DialIn;
 use crate::relay::uplink::Uplink;
+use crate::service::{Current, Listener, Ports, Service};
 use crate::state::GatewayState;
-use crate::{mqtt, relay, web};
+use crate::supervisor::{Control, Part, Running, Supervisor};
+use crate::{mqtt, relay, tls, web};
+
+/// Well above MQTT's last sending, which is the longest stop.
+const STOP_TIME: Duration = Duration::from_secs(10);
 
 /// Where the services listen, which a config with port 0 leaves open.
 #[derive(Clone, Copy, Default)]
@@ -23,8 +27,104 @@ pub struct Addresses {
     pub relay: Option<SocketAddr>,
 }
 
-/// A service that may be running, with all that it was started from.
-struct Slot<S>(Option<(S, CancellationToken, JoinHandle<()>)>);
+/// The services of a config, ready to run. Dropping this leaves no trace of them.
+#[derive(Default)]
+pub struct Prepared {
+    addresses: Addresses,
+    ports: Ports,
+    new_files: NewFiles,
+    opcua: Option<OpcUaServer>,
+    http: Option<web::Server>,
+    relay: Option<relay::server::Server>,
+    dial_in: Option<DialIn>,
+    uplink: Option<Uplink>,
+    mqtt: Option<mqtt::Client>,
+}
+
+/// What a new config's services take over from the running ones.
+#[derive(Clone, Default)]
+pub struct Kept {
+    ports: Ports,
+    http: web::Kept,
+}
+
+impl Prepared {
+    /// This blocks. Ports come first, so that the most usual refusal comes before any file is made.
+    pub fn new(config: &Config, state: &GatewayState, kept: &Kept) -> anyhow::Result<Self> {
+        let mut new = Self::default();
+        let mut take = |service, address: Option<SocketAddr>| {
+            address.map(|address| new.ports.take(service, address, &kept.ports)).transpose()
+        };
+        let http = take("HTTP", config.http.as_ref().map(|http| http.listen))?;
+        let relay = take("the relay", config.relay.as_ref().map(|relay| relay.listen))?;
+        let classic = config.relay.as_ref().and_then(|relay| relay.classic_listen);
+        let classic = take("the classic relay", classic)?;
+        let dial_in = take("dial-in", config.dial_in.as_ref().map(|dial_in| dial_in.listen))?;
+        let opcua = take("OPC UA", config.opcua.as_ref().map(|opcua| opcua.listen))?;
+        let address = |listener: &Option<Listener>| Some(listener.as_ref()?.address);
+        new.addresses =
+            Addresses { opcua: address(&opcua), http: address(&http), relay: address(&relay) };
+
+        let files = &mut new.new_files;
+        if let Some(settings) = &config.mqtt {
+            new.mqtt = Some(mqtt::Client::prepare(settings, &state.plant, &state.mqtt)?);
+        }
+        if let Some(settings) = &config.uplink {
+            new.uplink = Some(Uplink::prepare(settings, &state.relay)?);
+        }
+        if let Some((settings, listener)) = config.dial_in.as_ref().zip(dial_in) {
+            new.dial_in = Some(DialIn::prepare(settings, listener, &state.plant));
+        }
+        if let Some((settings, listener)) = config.http.as_ref().zip(http) {
+            let identity = || identity(settings.certificate.as_ref(), config, files);
+            let identity = settings.tls.then(identity).transpose()?;
+            new.http = Some(web::Server::prepare(settings, listener, identity, state, &kept.http));
+        }
+        if let Some((settings, listener)) = config.relay.as_ref().zip(relay) {
+            let identity = identity(settings.certificate.as_ref(), config, files)?;
+            let prepare = relay::server::Server::prepare;
+            new.relay = Some(prepare(settings, listener, classic, identity, &state.relay));
+        }
+        if let Some((settings, listener)) = config.opcua.as_ref().zip(opcua) {
+            new.opcua = Some(OpcUaServer::prepare(settings, listener, config, state, files)?);
+        }
+        new.ports.listen(&kept.ports)?;
+        Ok(new)
+    }
+}
+
+/// From the given files, or else the gateway's own.
+fn identity(
+    given: Option<&tls::TlsFiles>,
+    config: &Config,
+    new_files: &mut NewFiles,
+) -> anyhow::Result<tls::Identity> {
+    match given {
+        Some(files) => tls::Identity::load(files),
+        None => {
+            tls::Identity::load(&tls::own_certificate(&config.certs_dir, &config.name, new_files)?)
+        }
+    }
+}
+
+struct ServicePart<S>(Current<S>);
+
+impl<S: Service> Part for ServicePart<S> {
+    async fn run(&mut self, control: &Control) -> anyhow::Result<()> {
+        // Whatever a failed run leaves behind, such as connections, is stopped with it.
+        let stop = control.stop.child_token();
+        let _guard = stop.clone().drop_guard();
+        S::run(self.0.clone(), stop).await
+    }
+}
+
+struct Started<S> {
+    current: watch::Sender<Arc<S>>,
+    part: Running,
+}
+
+/// A service that may be running.
+struct Slot<S>(Option<Started<S>>);
 
 impl<S> Default for Slot<S> {
     fn default() -> Self {
@@ -32,123 +132,58 @@ impl<S> Default for Slot<S> {
     }
 }
 
-impl<S: PartialEq> Slot<S> {
-    /// Stops the service unless it runs with `wanted`, and returns what is then to be started.
-    async fn make_way(&mut self, wanted: Option<S>) -> Option<S> {
-        if !self.has_crashed() && self.0.as_ref().map(|(settings, ..)| settings) == wanted.as_ref()
+impl<S: Service> Slot<S> {
+    async fn replace(&mut self, next: Option<S>, supervisor: &Supervisor) {
+        let next = next.map(Arc::new);
+        if let (Some(started), Some(next)) = (&self.0, &next)
+            && started.current.borrow().can_become(next)
         {
-            return None;
+            let previous = started.current.send_replace(next.clone());
+            return next.on_commit(Some(&previous));
         }
-        if let Some((_, stop, task)) = self.0.take() {
-            stop.cancel();
-            let _ = task.await;
+        if let Some(started) = self.0.take() {
+            started.part.stop_within(STOP_TIME).await;
         }
-        wanted
-    }
-
-    fn start<F: Future<Output = ()> + Send + 'static>(
-        &mut self,
-        settings: S,
-        run: impl FnOnce(CancellationToken) -> F,
-    ) {
-        let stop = CancellationToken::new();
-        self.0 = Some((settings, stop.clone(), tokio::spawn(run(stop))));
-    }
-
-    fn has_crashed(&self) -> bool {
-        self.0.as_ref().is_some_and(|(.., task)| task.is_finished())
+        if let Some(next) = next {
+            next.on_commit(None);
+            let current = watch::Sender::new(next);
+            let part = supervisor.part(S::NAME).spawn(ServicePart(current.subscribe()));
+            self.0 = Some(Started { current, part });
+        }
     }
 }
-
-/// The gateway's name and certificate folder.
-type Identity = (String, PathBuf);
 
 #[derive(Default)]
 pub struct Services {
     pub addresses: Addresses,
-    opcua: Slot<(OpcUaConfig, Identity)>,
-    http: Slot<(HttpConfig, Identity)>,
-    relay: Slot<(RelayConfig, Identity)>,
-    dial_in: Slot<DialInConfig>,
-    uplink: Slot<UplinkConfig>,
-    /// With the write time-out, from which the ping interval follows.
-    mqtt: Slot<(MqttConfig, std::time::Duration)>,
+    pub kept: Kept,
+    opcua: Slot<OpcUaServer>,
+    http: Slot<web::Server>,
+    relay: Slot<relay::server::Server>,
+    dial_in: Slot<DialIn>,
+    uplink: Slot<Uplink>,
+    mqtt: Slot<mqtt::Client>,
 }
 
 impl Services {
-    pub async fn apply(&mut self, config: &Config, shared: &GatewayState) -> anyhow::Result<()> {
-        let (name, certs_dir, plant) = (&config.name, &config.certs_dir, &shared.plant);
-        let identity = || (name.clone(), certs_dir.clone());
-
-        if let Some(settings) =
-            self.http.make_way(config.http.clone().map(|http| (http, identity()))).await
-        {
-            let server = web::Server::bind(&settings.0, name, certs_dir, shared.clone()).await?;
-            self.addresses.http = server.local_address().ok();
-            self.http.start(settings, |stop| server.run(stop));
-        }
-        if let Some(settings) =
-            self.relay.make_way(config.relay.clone().map(|relay| (relay, identity()))).await
-        {
-            let server =
-                relay::server::Server::bind(&settings.0, name, certs_dir, shared.relay.clone())
-                    .await?;
-            self.addresses.relay = server.local_address().ok();
-            self.relay.start(settings, |stop| server.run(stop));
-        }
-        if let Some(settings) = self.dial_in.make_way(config.dial_in.clone()).await {
-            let dial_in = DialIn::bind(&settings, plant.clone())?;
-            self.dial_in.start(settings, |stop| dial_in.run(stop));
-        }
-        if let Some(settings) = self.uplink.make_way(config.uplink.clone()).await {
-            let uplink = Uplink::new(&settings, shared.relay.clone())?;
-            self.uplink.start(settings, |stop| uplink.run(stop));
-        }
-        if let Some(settings) =
-            self.mqtt.make_way(config.mqtt.clone().map(|mqtt| (mqtt, config.write_timeout))).await
-        {
-            plant.history.set_consumer(true);
-            let client =
-                mqtt::Client::new(&settings.0, settings.1, plant.clone(), shared.mqtt.clone())?;
-            self.mqtt.start(settings, |stop| client.run(stop));
-        }
-        if let Some(settings) =
-            self.opcua.make_way(config.opcua.clone().map(|opcua| (opcua, identity()))).await
-        {
-            let server = OpcUaServer::bind(
-                &settings.0,
-                name,
-                certs_dir,
-                plant.clone(),
-                shared.users.clone(),
-            )
-            .await?;
-            self.addresses.opcua = server.local_address().ok();
-            self.opcua.start(settings, |stop| server.run(stop));
-        }
-        Ok(())
-    }
-
-    pub fn crashed(&self) -> Option<&'static str> {
-        let states = [
-            ("OPC UA", self.opcua.has_crashed()),
-            ("HTTP", self.http.has_crashed()),
-            ("the relay", self.relay.has_crashed()),
-            ("dial-in", self.dial_in.has_crashed()),
-            ("the uplink", self.uplink.has_crashed()),
-            ("MQTT", self.mqtt.has_crashed()),
-        ];
-        states.into_iter().find(|(_, has_crashed)| *has_crashed).map(|(name, _)| name)
-    }
-
-    pub async fn stop(&mut self) {
+    /// This cannot fail. No service waits for another one's stop.
+    pub async fn commit(&mut self, new: Prepared, supervisor: &Supervisor) {
+        new.new_files.keep();
+        self.addresses = new.addresses;
+        let old_ports = std::mem::replace(&mut self.kept.ports, new.ports);
         tokio::join!(
-            self.opcua.make_way(None),
-            self.http.make_way(None),
-            self.relay.make_way(None),
-            self.dial_in.make_way(None),
-            self.uplink.make_way(None),
-            self.mqtt.make_way(None),
+            self.http.replace(new.http, supervisor),
+            self.relay.replace(new.relay, supervisor),
+            self.dial_in.replace(new.dial_in, supervisor),
+            self.uplink.replace(new.uplink, supervisor),
+            self.mqtt.replace(new.mqtt, supervisor),
+            self.opcua.replace(new.opcua, supervisor),
         );
+        drop(old_ports);
+    }
+
+    pub async fn stop(&mut self, supervisor: &Supervisor) {
+        self.commit(Prepared::default(), supervisor).await;
+        self.kept.http.finish_requests().await;
     }
 }

@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -16,6 +15,7 @@ use super::segment::{Segment, SegmentInfo};
 use super::store::{Commit, Contents, Store, StoreError};
 use super::tail::{self, Tail};
 use super::{History, Limits, Log, Position, SeriesNames};
+use crate::supervisor::{Control, Part, Running, Supervisor};
 use crate::time::Timestamp;
 
 pub const FILE_NAME: &str = "history.redb";
@@ -58,15 +58,55 @@ pub struct Writer {
 
 pub struct WriterThread {
     history: Arc<History>,
-    thread: JoinHandle<()>,
+    part: Running,
 }
 
 impl WriterThread {
     /// Commits what is left, and closes the file.
-    pub fn stop(self) {
+    pub async fn stop(self) {
+        let stopped = self.part.stop();
         self.history.log.lock().stopping = true;
         self.history.wake_writer.notify_one();
-        let _ = self.thread.join();
+        stopped.await;
+    }
+}
+
+struct Flusher {
+    writer: Writer,
+    started: Instant,
+    last_flush: Instant,
+}
+
+impl Flusher {
+    /// Blocks until a flush is due, and returns whether it is the last one.
+    fn wait(&self) -> bool {
+        let history = &self.writer.history;
+        let mut log = history.log.lock();
+        if !log.stopping {
+            let due = self.last_flush + log.limits.commit_interval;
+            history.wake_writer.wait_until(&mut log, due);
+        }
+        log.stopping
+    }
+}
+
+impl Part for Flusher {
+    async fn run(&mut self, _: &Control) -> anyhow::Result<()> {
+        loop {
+            let is_last = self.wait();
+            self.last_flush = Instant::now();
+            self.writer.flush(self.started.elapsed(), Timestamp::now());
+            if is_last {
+                return Ok(());
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// As after any error, the next flush opens the file again and repeats what was not committed.
+    fn failed(&mut self) {
+        self.writer.tail.follow(None);
+        *self.writer.history.store.write() = None;
     }
 }
 
@@ -143,24 +183,13 @@ impl Writer {
         self.history.clone()
     }
 
-    pub fn spawn(mut self) -> std::io::Result<WriterThread> {
-        let (history, started) = (self.history(), Instant::now());
+    pub fn spawn(mut self, supervisor: &Supervisor) -> std::io::Result<WriterThread> {
+        let history = self.history();
+        let started = Instant::now();
         self.flush(Duration::ZERO, Timestamp::now());
-        let thread = std::thread::Builder::new().name("history".into()).spawn(move || {
-            let (mut last_flush, mut stopping) = (started, false);
-            while !stopping {
-                let mut log = self.history.log.lock();
-                if !log.stopping {
-                    let due = last_flush + log.limits.commit_interval;
-                    self.history.wake_writer.wait_until(&mut log, due);
-                }
-                stopping = log.stopping;
-                drop(log);
-                last_flush = Instant::now();
-                self.flush(started.elapsed(), Timestamp::now());
-            }
-        })?;
-        Ok(WriterThread { history, thread })
+        let flusher = Flusher { writer: self, started, last_flush: started };
+        let part = supervisor.part("the history").spawn_thread(flusher)?;
+        Ok(WriterThread { history, part })
     }
 
     /// Commits what is new, if anything is. `running_for` counts from `open`.

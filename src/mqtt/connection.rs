@@ -136,7 +136,6 @@ impl Connection {
         config: &MqttConfig,
         version: MqttVersion,
         will: Message,
-        ping_interval: Duration,
     ) -> Result<Self, ConnectError> {
         let (mut reader, mut writer) = tokio::io::split(stream);
         let (mut codec, mut input, mut output, started) =
@@ -190,10 +189,14 @@ impl Connection {
             window: 4 * WINDOW_BYTES.0,
             last_id: 0,
             keep_alive,
-            ping_interval: ping_interval.min(keep_alive / 2),
+            ping_interval: keep_alive / 2,
             last_heard: Instant::now(),
             answered_up_to: started,
         })
+    }
+
+    pub fn ping_at_least_every(&mut self, interval: Duration) {
+        self.ping_interval = interval.min(self.keep_alive / 2);
     }
 
     pub fn version(&self) -> MqttVersion {

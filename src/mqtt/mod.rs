@@ -22,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::{MqttConfig, MqttFormat, MqttVersion};
 use crate::history::{Position, Record};
 use crate::plant::Plant;
+use crate::service::{Current, Service};
 use crate::tls::{self, Trust};
 use commands::WriteCommand;
 use connection::{ConnectError, Connection, Outbox};
@@ -62,36 +63,68 @@ enum Readiness {
 
 pub struct Client {
     config: Arc<MqttConfig>,
-    ping_interval: Duration,
     plant: Arc<Plant>,
     status: Arc<Mutex<Status>>,
+    /// From the files as they were when this was prepared.
+    connector: Option<TlsConnector>,
+    tls_files: tls::Contents,
+}
+
+/// Shows the broker as lost when a run ends, also by a panic.
+struct ShownConnection(Arc<Mutex<Status>>);
+
+impl Drop for ShownConnection {
+    fn drop(&mut self) {
+        self.0.lock().connected = false;
+    }
+}
+
+impl Service for Client {
+    const NAME: &str = "MQTT";
+
+    /// A renewed certificate or CA takes a new handshake. The log keeps the values meanwhile.
+    fn can_become(&self, next: &Self) -> bool {
+        self.config == next.config && self.tls_files == next.tls_files
+    }
+
+    fn on_commit(&self, previous: Option<&Self>) {
+        if previous.is_none() {
+            let broker = crate::transport::join_host_port(&self.config.host, self.config.port);
+            *self.status.lock() = Status { broker, connected: false, problem: None };
+        }
+    }
+
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let client = current.borrow().clone();
+        let _shown = ShownConnection(client.status.clone());
+        client.stay_connected(stop).await;
+        Ok(())
+    }
+}
+
+fn load_connector(config: &MqttConfig) -> anyhow::Result<Option<TlsConnector>> {
+    let trust = Trust::from_settings(config.fingerprint, config.ca_file.as_deref())
+        .unwrap_or(Trust::System);
+    config.tls.then(|| tls::connector(trust, config.certificate.as_ref())).transpose()
 }
 
 impl Client {
-    pub fn new(
+    pub fn prepare(
         config: &MqttConfig,
-        write_timeout: Duration,
-        plant: Arc<Plant>,
-        status: Arc<Mutex<Status>>,
+        plant: &Arc<Plant>,
+        status: &Arc<Mutex<Status>>,
     ) -> anyhow::Result<Self> {
-        // A command's age is known only to within one ping.
-        let ping_interval =
-            if config.allow_writes { write_timeout.mul_f64(0.4) } else { Duration::MAX };
-        let client = Self { config: Arc::new(config.clone()), ping_interval, plant, status };
-        client.connector()?;
-        let broker = crate::transport::join_host_port(&config.host, config.port);
-        *client.status.lock() = Status { broker, connected: false, problem: None };
-        Ok(client)
+        let identity = config.certificate.iter().flat_map(|own| [&own.cert_file, &own.key_file]);
+        Ok(Self {
+            config: Arc::new(config.clone()),
+            plant: plant.clone(),
+            status: status.clone(),
+            tls_files: tls::Contents::of(identity.chain(&config.ca_file)),
+            connector: load_connector(config)?,
+        })
     }
 
-    /// Made for each connection, so that renewed certificates are picked up.
-    fn connector(&self) -> anyhow::Result<Option<TlsConnector>> {
-        let trust = Trust::from_settings(self.config.fingerprint, self.config.ca_file.as_deref())
-            .unwrap_or(Trust::System);
-        self.config.tls.then(|| tls::connector(trust, self.config.certificate.as_ref())).transpose()
-    }
-
-    pub async fn run(self, stop: CancellationToken) {
+    async fn stay_connected(&self, stop: CancellationToken) {
         let mut delay = RETRY_DELAYS.0;
         while let Some(connected) = stop.run_until_cancelled(self.connect()).await {
             let started = Instant::now();
@@ -115,11 +148,11 @@ impl Client {
             .await;
             delay = (delay * 2).min(RETRY_DELAYS.1);
         }
-        self.status.lock().connected = false;
     }
 
     async fn connect(&self) -> Result<(Connection, Box<dyn Format>), String> {
-        let connector = self.connector().map_err(|error| format!("{error:#}"))?;
+        // Renewed files are picked up without a reload, and broken ones leave the last good in use.
+        let connector = load_connector(&self.config).unwrap_or_else(|_| self.connector.clone());
         let mut version = self.config.version.unwrap_or(MqttVersion::V5);
         loop {
             let stream = connection::open_stream(&self.config, connector.as_ref()).await?;
@@ -129,15 +162,7 @@ impl Client {
                 }
                 _ => Box::new(topics::Topics::new(self.config.clone(), self.plant.clone())),
             };
-            match Connection::log_in(
-                stream,
-                &self.config,
-                version,
-                format.will(),
-                self.ping_interval,
-            )
-            .await
-            {
+            match Connection::log_in(stream, &self.config, version, format.will()).await {
                 Ok(connection) => return Ok((connection, format)),
                 Err(ConnectError::MaybeTooNew(_))
                     if version == MqttVersion::V5 && self.config.version.is_none() =>

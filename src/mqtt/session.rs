@@ -22,6 +22,7 @@ struct Session {
     format: Box<dyn Format>,
     plant: Arc<Plant>,
     commands: Commands,
+    allow_writes: bool,
     /// Without `live_first`, the backlog is simply the start of the live lane, and the replay lane is empty.
     live: Reader,
     replay: Reader,
@@ -43,6 +44,7 @@ pub async fn run(
     let first_live = if config.live_first { plant.history.end() } else { start };
     connection.outbox.push_urgent(Outgoing::Subscribe(format.subscriptions()));
     let mut session = Session {
+        allow_writes: config.allow_writes,
         commands: Commands::new(
             config,
             plant.clone(),
@@ -71,6 +73,10 @@ impl Session {
         devices.mark_changed();
         let (mut happenings, mut stop_at) = (Vec::new(), None);
         loop {
+            if self.allow_writes {
+                // A command's age is known only to within one ping. A reload's event wakes this loop.
+                self.connection.ping_at_least_every(self.plant.write_timeout().mul_f64(0.4));
+            }
             let readiness = if self.connection.outbox.ordered.is_empty() {
                 self.refill().await
             } else {

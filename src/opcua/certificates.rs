@@ -4,9 +4,14 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
-use opcua::crypto::{CertificateStore, X509, X509Data};
+use anyhow::{Context, anyhow, bail, ensure};
+use opcua::crypto::{CertificateStore, KeySize, X509, X509Data};
 
+use crate::new_files::NewFiles;
+use crate::tls::Contents;
+
+const OWN_CERTIFICATE: &str = "own/cert.der";
+const OWN_KEY: &str = "private/private.pem";
 const VALID_DAYS: u32 = 30 * 365;
 /// Anybody who can reach the port can add a file there.
 const MAX_REJECTED: usize = 200;
@@ -20,6 +25,14 @@ pub struct ClientCertificate {
     pub trusted: bool,
     #[serde(skip)]
     path: PathBuf,
+}
+
+/// The server's certificate, loaded and found to belong to its key.
+pub(super) struct OwnCertificate {
+    pub path: PathBuf,
+    pub certificate: X509,
+    pub files: Contents,
+    pub is_new: bool,
 }
 
 #[derive(Clone)]
@@ -39,30 +52,36 @@ impl Certificates {
     }
 
     /// Makes the certificate at first start. An existing one is never replaced, since clients trust it.
-    pub(super) fn ensure_own(&self, application_uri: &str, host: &str) -> anyhow::Result<()> {
-        let (certificate_path, key_path) =
-            (self.0.join("own/cert.der"), self.0.join("private/private.pem"));
+    pub(super) fn load_own(
+        &self,
+        application_uri: &str,
+        host: &str,
+        new_files: &mut NewFiles,
+    ) -> anyhow::Result<OwnCertificate> {
+        let path = self.0.join(OWN_CERTIFICATE);
+        let key_path = self.0.join(OWN_KEY);
         for folder in ["own", "private", "trusted", "rejected"].map(|name| self.0.join(name)) {
-            std::fs::create_dir_all(&folder).with_context(|| {
+            new_files.make_folder(&folder).with_context(|| {
                 format!("cannot make the certificate folder {}", folder.display())
             })?;
         }
-        if certificate_path.exists() {
-            let certificate =
-                CertificateStore::read_cert(&certificate_path).map_err(|error| anyhow!(error))?;
-            if certificate
-                .is_hostname_valid(host)
-                .and(certificate.is_application_uri_valid(application_uri))
-                .is_err()
-            {
-                tracing::warn!(
-                    "opcua: the certificate does not name {host} and {application_uri}, so strict clients will refuse it; \
-                     to get a new one, delete {} and restart",
-                    certificate_path.display()
-                );
-            }
-            return Ok(());
+        let is_new = !path.exists();
+        if is_new {
+            self.make_own(application_uri, host, new_files)?;
         }
+        let files = Contents::of([&path, &key_path]);
+        let certificate = read_identity(&path, &key_path).with_context(|| {
+            format!("OPC UA cannot use its certificate and key in {}", self.0.display())
+        })?;
+        Ok(OwnCertificate { path, certificate, files, is_new })
+    }
+
+    fn make_own(
+        &self,
+        application_uri: &str,
+        host: &str,
+        new_files: &mut NewFiles,
+    ) -> anyhow::Result<()> {
         let data = X509Data {
             key_size: 2048,
             common_name: application_uri
@@ -88,17 +107,13 @@ impl Certificates {
             .map_err(|error| anyhow!("cannot make a certificate: {error}"))?;
         let key = key.to_der()?.to_pem("PRIVATE KEY", Default::default())?;
         // The library would write the key readable for all.
-        crate::text_file::write_atomically(&key_path, key.as_bytes(), true)
+        let certificate = certificate.as_byte_string();
+        new_files
+            .write(&self.0.join(OWN_KEY), key.as_bytes(), true)
             .and_then(|()| {
-                crate::text_file::write_atomically(
-                    &certificate_path,
-                    certificate.as_byte_string().as_ref(),
-                    false,
-                )
+                new_files.write(&self.0.join(OWN_CERTIFICATE), certificate.as_ref(), false)
             })
-            .with_context(|| format!("cannot store a certificate in {}", self.0.display()))?;
-        tracing::info!("opcua: made the server certificate {}", certificate_path.display());
-        Ok(())
+            .with_context(|| format!("cannot store a certificate in {}", self.0.display()))
     }
 
     fn files(&self, trusted: bool) -> Vec<PathBuf> {
@@ -193,6 +208,17 @@ impl Certificates {
             tokio::time::sleep(REJECTED_CHECK_INTERVAL).await;
         }
     }
+}
+
+/// The library would start with any key, and then fail each secure connection.
+fn read_identity(path: &Path, key_path: &Path) -> anyhow::Result<X509> {
+    let certificate = CertificateStore::read_cert(path).map_err(|error| anyhow!(error))?;
+    let key = CertificateStore::read_pkey(key_path).map_err(|error| anyhow!(error))?;
+    let mut signature = vec![0; key.size()];
+    key.sign_sha256(b"trial", &mut signature)?;
+    let is_pair = certificate.public_key()?.verify_sha256(b"trial", &signature).unwrap_or(false);
+    ensure!(is_pair, "the key does not belong to the certificate");
+    Ok(certificate)
 }
 
 fn read_certificate(path: &Path) -> Option<X509> {

@@ -13,14 +13,15 @@ use crate::auth::{ANONYMOUS, Role, Users};
 
 pub struct Logins {
     pub users: Arc<Users>,
-    pub anonymous: Option<Role>,
+    /// The role of anonymous clients in the config that is in force.
+    pub anonymous: Box<dyn Fn() -> Option<Role> + Send + Sync>,
 }
 
 impl Logins {
     /// Looked up for each request, so that a reload changes the rights of open sessions.
     pub fn role(&self, token: &UserToken) -> Option<Role> {
         if token.is_anonymous() {
-            self.anonymous
+            (self.anonymous)()
         } else {
             self.users.account(&token.0).map(|account| account.role)
         }
@@ -34,7 +35,7 @@ impl Logins {
 #[async_trait]
 impl AuthManager for Logins {
     async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Error> {
-        self.anonymous.map(|_| ()).ok_or_else(|| {
+        (self.anonymous)().map(|_| ()).ok_or_else(|| {
             Error::new(StatusCode::BadIdentityTokenRejected, "anonymous access is off")
         })
     }
@@ -63,6 +64,6 @@ impl AuthManager for Logins {
             security_policy_uri: endpoint.password_security_policy().to_uri().into(),
             ..UserTokenPolicy::default()
         };
-        self.anonymous.map(|_| anonymous).into_iter().chain([by_password]).collect()
+        (self.anonymous)().map(|_| anonymous).into_iter().chain([by_password]).collect()
     }
 }

@@ -11,80 +11,178 @@ mod subscriptions;
 mod variant;
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, bail, ensure};
 use opcua::crypto::{SecurityPolicy, X509Data};
 use opcua::server::node_manager::ServerContext;
 use opcua::server::{Limits, Server, ServerBuilder, ServerEndpoint, ServerHandle};
 use opcua::types::{BuildInfo, MessageSecurityMode};
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::auth::Users;
-use crate::config::OpcUaConfig;
+use crate::config::{Config, OpcUaConfig};
+use crate::new_files::NewFiles;
 use crate::plant::Plant;
-use certificates::Certificates;
+use crate::service::{Current, Listener, Service};
+use crate::state::GatewayState;
+use crate::supervisor::contained;
+use certificates::{Certificates, OwnCertificate};
 use login::Logins;
 use manager::PlantManager;
 use subscriptions::Watchers;
 
 const NAMESPACE_URI: &str = "urn:plcgate:tags";
 const MAX_NODES_PER_CALL: usize = 200_000;
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 pub struct OpcUaServer {
-    server: Server,
-    handle: ServerHandle,
-    listener: TcpListener,
-    watchers: Arc<Watchers>,
-    certificates: Certificates,
+    config: OpcUaConfig,
+    listener: Listener,
+    gateway_name: String,
+    application_uri: String,
+    host: String,
     advertised_port: u16,
+    certificates: Certificates,
+    own: OwnCertificate,
+    plant: Arc<Plant>,
+    users: Arc<Users>,
+}
+
+impl Service for OpcUaServer {
+    const NAME: &str = "OPC UA";
+
+    /// The library fixes its endpoints and certificate when it starts.
+    /// Only a restart ends the subscriptions of anonymous clients that are no longer let in.
+    fn can_become(&self, next: &Self) -> bool {
+        self.listener == next.listener
+            && self.application_uri == next.application_uri
+            && self.url() == next.url()
+            && self.config.allow_insecure == next.config.allow_insecure
+            && self.own.path == next.own.path
+            && self.own.files == next.own.files
+            && (self.config.anonymous.is_none() || next.config.anonymous.is_some())
+    }
+
+    fn on_commit(&self, previous: Option<&Self>) {
+        if previous.is_some() {
+            return;
+        }
+        let Self { host, application_uri, own, .. } = self;
+        let path = own.path.display();
+        if own.is_new {
+            tracing::info!("opcua: made the server certificate {path}");
+        }
+        let is_named = own.certificate.is_hostname_valid(host).is_ok()
+            && own.certificate.is_application_uri_valid(application_uri).is_ok();
+        if !is_named {
+            tracing::warn!(
+                "opcua: the certificate does not name {host} and {application_uri}, so strict \
+                 clients will refuse it; to get a new one, delete {path} and reload"
+            );
+        }
+        tracing::info!(
+            "opcua: listening on {}, advertised as {}",
+            self.listener.address,
+            self.url()
+        );
+        if self.config.allow_insecure {
+            tracing::warn!(
+                "opcua: allow_insecure is on: clients may connect without encryption or a trusted certificate"
+            );
+        }
+    }
+
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let this = current.borrow().clone();
+        let watchers = Arc::new(Watchers::new(this.plant.clone()));
+        let anonymous = Box::new(move || current.borrow().config.anonymous);
+        let logins = Arc::new(Logins { users: this.users.clone(), anonymous });
+        let manager =
+            PlantManager { plant: this.plant.clone(), logins, watchers: watchers.clone() };
+        let prepared = this.clone();
+        let (server, handle) =
+            tokio::task::spawn_blocking(move || prepared.build(manager)).await??;
+
+        let serving = server.run_with(this.listener.open()?);
+        let serving = contained("the OPC UA server's task", async {
+            if let Err(error) = serving.await {
+                tracing::error!("opcua: {error}");
+            }
+        });
+        let mut serving = AbortOnDropHandle::new(tokio::spawn(serving));
+        // The library advertises the port that it is bound to, unless that is replaced once it runs.
+        while handle.info().port.load(Ordering::Relaxed) == 0 && !serving.is_finished() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        handle.info().port.store(this.advertised_port, Ordering::Relaxed);
+        tokio::select! {
+            _ = &mut serving => bail!("its server task has ended"),
+            () = stop.cancelled() => {}
+            () = watchers.run(handle.subscriptions()) => {}
+            () = this.certificates.watch_rejected() => {}
+        }
+        handle.cancel();
+        if tokio::time::timeout(CLOSING_TIME, &mut serving).await.is_err() {
+            serving.abort();
+            let _ = serving.await;
+        }
+        Ok(())
+    }
 }
 
 impl OpcUaServer {
-    pub async fn bind(
-        config: &OpcUaConfig,
-        name: &str,
-        certs_dir: &Path,
-        plant: Arc<Plant>,
-        users: Arc<Users>,
+    pub fn prepare(
+        settings: &OpcUaConfig,
+        listener: Listener,
+        config: &Config,
+        state: &GatewayState,
+        new_files: &mut NewFiles,
     ) -> anyhow::Result<Self> {
-        let listener = TcpListener::bind(config.listen)
-            .await
-            .with_context(|| format!("OPC UA cannot listen on {}", config.listen))?;
-        let (host, advertised_port) = config
-            .advertise
-            .clone()
-            .unwrap_or_else(|| own_address(listener.local_addr().unwrap_or(config.listen)));
-        let url = format!("opc.tcp://{}", crate::transport::join_host_port(&host, advertised_port));
-        let application_uri =
-            format!("urn:plcgate:gateway:{}", name.bytes().map(uri_character).collect::<String>());
-        let certificates = Certificates::new(certs_dir);
-        let own = (certificates.clone(), application_uri.clone(), host.clone());
-        tokio::task::spawn_blocking(move || own.0.ensure_own(&own.1, &own.2)).await??;
+        let (host, advertised_port) =
+            settings.advertise.clone().unwrap_or_else(|| own_address(listener.address));
+        let name: String = config.name.bytes().map(uri_character).collect();
+        let application_uri = format!("urn:plcgate:gateway:{name}");
+        let certificates = Certificates::new(&config.certs_dir);
+        Ok(Self {
+            own: certificates.load_own(&application_uri, &host, new_files)?,
+            config: settings.clone(),
+            listener,
+            gateway_name: config.name.clone(),
+            application_uri,
+            host,
+            advertised_port,
+            certificates,
+            plant: state.plant.clone(),
+            users: state.users.clone(),
+        })
+    }
 
-        let logins = Arc::new(Logins { users, anonymous: config.anonymous });
-        let watchers = Arc::new(Watchers::new(plant.clone()));
-        let manager = PlantManager { plant, logins: logins.clone(), watchers: watchers.clone() };
+    fn url(&self) -> String {
+        format!("opc.tcp://{}", crate::transport::join_host_port(&self.host, self.advertised_port))
+    }
+
+    fn build(&self, manager: PlantManager) -> anyhow::Result<(Server, ServerHandle)> {
+        let Self { config, host, certificates, .. } = self;
         let mut builder = ServerBuilder::new()
-            .application_name(format!("plcgate {name}"))
-            .application_uri(application_uri)
+            .application_name(format!("plcgate {}", self.gateway_name))
+            .application_uri(&self.application_uri)
             .product_uri("urn:plcgate")
             .build_info(BuildInfo {
                 product_name: "plcgate".into(),
                 software_version: env!("CARGO_PKG_VERSION").into(),
                 ..BuildInfo::default()
             })
-            .host(if host.contains(':') { format!("[{host}]") } else { host })
-            .port(advertised_port)
-            .discovery_urls(vec![url.clone()])
+            .host(if host.contains(':') { format!("[{host}]") } else { host.clone() })
+            .port(self.advertised_port)
+            .discovery_urls(vec![self.url()])
             .pki_dir(certificates.folder())
             .max_session_timeout_ms(600_000)
             .subscription_poll_interval_ms(50)
-            .with_authenticator(logins)
+            .with_authenticator(manager.logins.clone())
             .with_node_manager(move |context: ServerContext| {
                 context.type_tree.write().namespaces_mut().add_namespace(NAMESPACE_URI);
                 manager
@@ -110,38 +208,7 @@ impl OpcUaServer {
             handle.get_namespace_index(NAMESPACE_URI) == Some(nodes::NAMESPACE),
             "OPC UA: the tags did not get namespace 2"
         );
-
-        tracing::info!("opcua: listening on {}, advertised as {url}", listener.local_addr()?);
-        if config.allow_insecure {
-            tracing::warn!(
-                "opcua: allow_insecure is on: clients may connect without encryption or a trusted certificate"
-            );
-        }
-        Ok(Self { server, handle, listener, watchers, certificates, advertised_port })
-    }
-
-    pub fn local_address(&self) -> std::io::Result<SocketAddr> {
-        self.listener.local_addr()
-    }
-
-    pub async fn run(self, stop: CancellationToken) {
-        let Self { server, handle, listener, watchers, certificates, advertised_port } = self;
-        let mut serving = tokio::spawn(server.run_with(listener));
-        // The library advertises the port that it is bound to, unless that is replaced once it runs.
-        while handle.info().port.load(Ordering::Relaxed) == 0 && !serving.is_finished() {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-        handle.info().port.store(advertised_port, Ordering::Relaxed);
-        tokio::select! {
-            () = stop.cancelled() => {}
-            () = watchers.run(handle.subscriptions()) => {}
-            () = certificates.watch_rejected() => {}
-        }
-        handle.cancel();
-        if tokio::time::timeout(Duration::from_secs(1), &mut serving).await.is_err() {
-            serving.abort();
-            let _ = serving.await;
-        }
+        Ok((server, handle))
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 
 use super::frame::Frame;
 use super::link::send_data;
+use crate::supervisor::contained;
 
 const MAX_CHANNELS: usize = 8;
 
@@ -38,21 +39,25 @@ impl Channels {
         let ((writer, mut to_write), out) = (mpsc::channel::<Bytes>(16), self.out.clone());
         self.writers.insert(channel, writer);
         self.tasks.spawn(async move {
-            match connect.await {
-                Ok(mut stream) => {
-                    let (mut reading, mut writing) = stream.split();
-                    let write = async {
-                        while let Some(bytes) = to_write.recv().await
-                            && writing.write_all(&bytes).await.is_ok()
-                        {}
-                    };
-                    tokio::select! {
-                        () = write => {}
-                        () = send_data(&mut reading, channel, &out) => {}
+            let carry = async {
+                match connect.await {
+                    Ok(mut stream) => {
+                        let (mut reading, mut writing) = stream.split();
+                        let write = async {
+                            while let Some(bytes) = to_write.recv().await
+                                && writing.write_all(&bytes).await.is_ok()
+                            {
+                            }
+                        };
+                        tokio::select! {
+                            () = write => {}
+                            () = send_data(&mut reading, channel, &out) => {}
+                        }
                     }
+                    Err(text) => _ = out.send(Frame::Notice { text }).await,
                 }
-                Err(text) => _ = out.send(Frame::Notice { text }).await,
-            }
+            };
+            contained("a relay channel", carry).await;
             let _ = out.send(Frame::Close { channel }).await;
         });
         true

@@ -5,16 +5,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use parking_lot::Mutex;
 use tokio::io::AsyncReadExt;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{DeviceConfig, DialInConfig, Identify};
 use crate::plant::{Command, Plant};
 use crate::poll::Visit;
+use crate::service::{Current, Listener, Service};
+use crate::supervisor::spawn_contained;
 use crate::tag::Value;
 use crate::transport::{self, Endpoint, Port};
 
@@ -25,45 +26,38 @@ const MAX_HELLO_BYTES: usize = 128;
 const MAX_REMEMBERED_COMPLAINTS: usize = 1000;
 
 pub struct DialIn {
-    listener: TcpListener,
-    desk: Arc<Desk>,
-}
-
-struct Desk {
+    listener: Listener,
     config: DialInConfig,
     plant: Arc<Plant>,
     /// A module that is dropped calls again at once, and must not flood the log.
     complaints: Mutex<HashSet<String>>,
 }
 
-impl DialIn {
-    pub fn bind(config: &DialInConfig, plant: Arc<Plant>) -> anyhow::Result<Self> {
-        let listen = || {
-            let socket =
-                if config.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_reuseaddr(cfg!(unix))?;
-            socket.bind(config.listen)?;
-            socket.listen(MAX_UNIDENTIFIED as u32)
-        };
-        let listener =
-            listen().with_context(|| format!("dial-in cannot listen on {}", config.listen))?;
-        tracing::info!("dial-in: listening on {}", listener.local_addr()?);
-        Ok(Self {
-            listener,
-            desk: Arc::new(Desk { config: config.clone(), plant, complaints: Mutex::default() }),
-        })
+impl Service for DialIn {
+    const NAME: &str = "dial-in";
+
+    fn can_become(&self, next: &Self) -> bool {
+        self.listener == next.listener
     }
 
-    pub async fn run(self, stop: CancellationToken) {
+    fn on_commit(&self, previous: Option<&Self>) {
+        if previous.is_none() {
+            tracing::info!("dial-in: listening on {}", self.listener.address);
+        }
+    }
+
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let listener = current.borrow().listener.open()?;
         let unidentified = Arc::new(Semaphore::new(MAX_UNIDENTIFIED));
         while let Some((stream, peer)) =
-            stop.run_until_cancelled(transport::accept(&self.listener)).await
+            stop.run_until_cancelled(transport::accept(&listener)).await
         {
-            let (desk, place) = (self.desk.clone(), unidentified.clone().try_acquire_owned());
+            let desk = current.borrow().clone();
+            let place = unidentified.clone().try_acquire_owned();
             if !desk.config.allow.allows(peer) {
                 desk.complain(peer, "it is not in dial_in.allow");
             } else if let Ok(place) = place {
-                tokio::spawn(async move {
+                spawn_contained("a dial-in connection", async move {
                     let admitted = tokio::time::timeout(IDENTIFY_TIME, desk.admit(stream)).await;
                     drop(place);
                     if let Err(problem) =
@@ -74,10 +68,20 @@ impl DialIn {
                 });
             }
         }
+        Ok(())
     }
 }
 
-impl Desk {
+impl DialIn {
+    pub fn prepare(config: &DialInConfig, listener: Listener, plant: &Arc<Plant>) -> Self {
+        Self {
+            listener,
+            config: config.clone(),
+            plant: plant.clone(),
+            complaints: Mutex::default(),
+        }
+    }
+
     async fn admit(&self, mut stream: TcpStream) -> Result<(), String> {
         let (id, port) = match &self.config.identify {
             Identify::Hello => (read_hello(&mut stream).await?, Port::to_plc(stream)),

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
 use super::frame::{Frame, MAX_FRAME_BYTES};
+use crate::supervisor::spawn_contained;
 
 const QUEUED_FRAMES: usize = 16;
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
@@ -32,7 +33,7 @@ impl Link {
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(party: impl FnOnce(Link) -> F) -> Self {
         let ((to_party, from_us), (to_us, from_party)) =
             (mpsc::channel(QUEUED_FRAMES), mpsc::channel(QUEUED_FRAMES));
-        tokio::spawn(party(Self { sender: to_us, receiver: from_us }));
+        spawn_contained("a relay link", party(Self { sender: to_us, receiver: from_us }));
         Self { sender: to_party, receiver: from_party }
     }
 

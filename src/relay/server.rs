@@ -2,14 +2,12 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -20,6 +18,8 @@ use super::transfer::Claim;
 use super::{Relay, classic};
 use crate::auth::Role;
 use crate::config::RelayConfig;
+use crate::service::{Current, Listener, Service};
+use crate::supervisor::spawn_contained;
 use crate::{tls, transport};
 
 const LOGIN_TIME: Duration = Duration::from_secs(10);
@@ -55,69 +55,67 @@ impl Drop for Stranger {
 pub struct Server {
     relay: Arc<Relay>,
     config: RelayConfig,
-    acceptor: TlsAcceptor,
-    listener: TcpListener,
-    classic_listener: Option<TcpListener>,
+    identity: tls::Identity,
+    listener: Listener,
+    classic_listener: Option<Listener>,
 }
 
 impl Server {
-    pub async fn bind(
+    pub fn prepare(
         config: &RelayConfig,
-        name: &str,
-        certs_dir: &Path,
-        relay: Arc<Relay>,
-    ) -> anyhow::Result<Self> {
-        let files =
-            config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok)?;
-        let (acceptor, fingerprint) = tls::acceptor(&files)?;
-        let bind = async |address| {
-            TcpListener::bind(address)
-                .await
-                .with_context(|| format!("the relay cannot listen on {address}"))
-        };
-        let listener = bind(config.listen).await?;
-        tracing::info!(
-            "relay: listening on {}, with the fingerprint {fingerprint}",
-            listener.local_addr()?
-        );
-        let mut classic_listener = None;
-        if let Some(address) = config.classic_listen {
-            let address = classic_listener.insert(bind(address).await?).local_addr()?;
+        listener: Listener,
+        classic_listener: Option<Listener>,
+        identity: tls::Identity,
+        relay: &Arc<Relay>,
+    ) -> Self {
+        Self { relay: relay.clone(), config: config.clone(), identity, listener, classic_listener }
+    }
+}
+
+impl Service for Server {
+    const NAME: &str = "the relay";
+
+    fn can_become(&self, next: &Self) -> bool {
+        self.listener == next.listener && self.classic_listener == next.classic_listener
+    }
+
+    fn on_commit(&self, previous: Option<&Self>) {
+        let fingerprint = self.identity.fingerprint;
+        if previous.is_none_or(|previous| previous.identity.fingerprint != fingerprint) {
+            let address = self.listener.address;
+            tracing::info!("relay: listening on {address}, with the fingerprint {fingerprint}");
+        }
+        if let (None, Some(Listener { address, .. })) = (previous, &self.classic_listener) {
             tracing::warn!(
                 "relay: the classic protocol is on at {address}; it has no login and no encryption"
             );
         }
-        Ok(Self { relay, config: config.clone(), acceptor, listener, classic_listener })
-    }
-
-    pub fn local_address(&self) -> std::io::Result<SocketAddr> {
-        self.listener.local_addr()
     }
 
     /// Transfers outlive this, so that a reload leaves them alone.
-    pub async fn run(self, stop: CancellationToken) {
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let listener = current.borrow().listener.open()?;
+        let classic = current.borrow().classic_listener.as_ref().map(Listener::open).transpose()?;
         let strangers = Strangers::default();
-        let accept_classic = async || match &self.classic_listener {
+        let accept_classic = async || match &classic {
             Some(listener) => transport::accept(listener).await,
             None => std::future::pending().await,
         };
         loop {
             let ((stream, peer), is_classic) = tokio::select! {
-                () = stop.cancelled() => return,
-                accepted = transport::accept(&self.listener) => (accepted, false),
+                () = stop.cancelled() => return Ok(()),
+                accepted = transport::accept(&listener) => (accepted, false),
                 accepted = accept_classic() => (accepted, true),
             };
             let Some(stranger) = strangers.admit(peer.ip()) else { continue };
+            let server = current.borrow().clone();
+            let relay = server.relay.clone();
             if !is_classic {
-                tokio::spawn(serve_tls(
-                    self.relay.clone(),
-                    self.acceptor.clone(),
-                    stream,
-                    peer,
-                    stranger,
-                ));
-            } else if self.config.classic_allow.allows(peer) {
-                tokio::spawn(serve_classic(self.relay.clone(), stream, peer, stranger));
+                let acceptor = server.identity.acceptor.clone();
+                let connection = serve_tls(relay, acceptor, stream, peer, stranger);
+                spawn_contained("a relay connection", connection);
+            } else if server.config.classic_allow.allows(peer) {
+                spawn_contained("a relay connection", serve_classic(relay, stream, peer, stranger));
             } else {
                 tracing::warn!("relay: {} is not in classic_allow, and was dropped", peer.ip());
             }

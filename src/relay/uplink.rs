@@ -12,53 +12,67 @@ use super::frame::{Frame, Request};
 use super::link::Link;
 use super::transfer::Claim;
 use crate::config::UplinkConfig;
+use crate::service::{Current, Service};
+use crate::supervisor::spawn_contained;
 use crate::tls::{self, Trust};
 
 const RETRY_DELAYS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
 const OFFER_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
-#[derive(Clone)]
 pub struct Uplink {
     relay: Arc<Relay>,
-    config: Arc<UplinkConfig>,
+    config: UplinkConfig,
     connector: TlsConnector,
+    ca_file: tls::Contents,
+}
+
+impl Service for Uplink {
+    const NAME: &str = "the uplink";
+
+    /// A renewed CA must judge the hub again. Transfers have connections of their own, and go on.
+    fn can_become(&self, next: &Self) -> bool {
+        self.config == next.config && self.ca_file == next.ca_file
+    }
+
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let uplink = current.borrow().clone();
+        stop.run_until_cancelled(uplink.stay_connected()).await;
+        Ok(())
+    }
 }
 
 impl Uplink {
-    pub fn new(config: &UplinkConfig, relay: Arc<Relay>) -> anyhow::Result<Self> {
+    pub fn prepare(config: &UplinkConfig, relay: &Arc<Relay>) -> anyhow::Result<Self> {
         let trust = Trust::from_settings(config.fingerprint, config.ca_file.as_deref())
             .unwrap_or(Trust::System);
         Ok(Self {
-            relay,
-            config: Arc::new(config.clone()),
+            relay: relay.clone(),
+            config: config.clone(),
+            ca_file: tls::Contents::of(&config.ca_file),
             connector: tls::connector(trust, None)?,
         })
     }
 
-    pub async fn run(self, stop: CancellationToken) {
-        let redial = async {
-            let (mut delay, mut last_problem) = (RETRY_DELAYS.0, None);
-            loop {
-                let problem = match self.log_in().await {
-                    Ok(link) => {
-                        tracing::info!(
-                            "uplink: connected to {} as {}",
-                            self.config.hub,
-                            self.config.site
-                        );
-                        (delay, last_problem) = (RETRY_DELAYS.0, None);
-                        self.serve(link).await
-                    }
-                    Err(problem) => problem,
-                };
-                if last_problem.replace(problem.clone()).as_ref() != Some(&problem) {
-                    tracing::warn!("uplink: {}", problem.replace(char::is_control, " "));
+    async fn stay_connected(self: Arc<Self>) {
+        let UplinkConfig { hub, site, .. } = &self.config;
+        let mut delay = RETRY_DELAYS.0;
+        let mut last_problem = None;
+        loop {
+            let problem = match self.log_in().await {
+                Ok(link) => {
+                    tracing::info!("uplink: connected to {hub} as {site}");
+                    delay = RETRY_DELAYS.0;
+                    last_problem = None;
+                    self.serve(link).await
                 }
-                tokio::time::sleep(delay.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-                delay = (delay * 2).min(RETRY_DELAYS.1);
+                Err(problem) => problem,
+            };
+            if last_problem.replace(problem.clone()).as_ref() != Some(&problem) {
+                tracing::warn!("uplink: {}", problem.replace(char::is_control, " "));
             }
-        };
-        stop.run_until_cancelled(redial).await;
+            tokio::time::sleep(delay.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            delay = (delay * 2).min(RETRY_DELAYS.1);
+        }
     }
 
     async fn request(&self, request: Request, password: &str) -> Result<Link, String> {
@@ -83,12 +97,14 @@ impl Uplink {
         }
     }
 
-    async fn serve(&self, mut link: Link) -> String {
+    async fn serve(self: &Arc<Self>, mut link: Link) -> String {
         let (mut told, mut checks) = (None, tokio::time::interval(OFFER_CHECK_INTERVAL));
         loop {
             tokio::select! {
                 frame = link.receive() => match frame {
-                    Frame::Call { token, id, user } => _ = tokio::spawn(self.clone().answer(token, id, user)),
+                    Frame::Call { token, id, user } => {
+                        spawn_contained("a call from the hub", self.clone().answer(token, id, user));
+                    }
                     Frame::End { reason } => return reason,
                     _ => {}
                 },
@@ -103,7 +119,7 @@ impl Uplink {
     }
 
     /// Each transfer has a connection of its own, so that one cannot hold up another.
-    async fn answer(self, token: String, id: String, user: String) {
+    async fn answer(self: Arc<Self>, token: String, id: String, user: String) {
         match self.request(Request::Answer { token }, "").await {
             // A gateway that is a hub itself does not pass on its own sites' devices.
             Ok(link) if self.relay.local_device(&id).is_none() => {

@@ -149,6 +149,22 @@ fn families(shared: &GatewayState, has_mqtt: bool) -> Vec<Family> {
                 single(Some(usage.lost_samples as f64)),
             )
         },
+        Family {
+            is_counter: true,
+            ..family(
+                "dropped_log_lines",
+                "Log lines that were dropped, since the log was not read",
+                single(Some(crate::log::dropped_lines() as f64)),
+            )
+        },
+        Family {
+            is_counter: true,
+            ..family(
+                "part_restarts",
+                "Parts of the gateway that were restarted after an internal error",
+                single(Some(shared.supervisor.restarts() as f64)),
+            )
+        },
     ];
     for (index, (name, _)) in Counters::default().named().into_iter().enumerate() {
         let values = per_device(&|_, status| status.counters.named()[index].1 as f64);

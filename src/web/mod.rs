@@ -5,11 +5,9 @@ mod api;
 mod metrics;
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, Uri, header};
 use axum::middleware::{self, Next};
@@ -20,20 +18,23 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use include_dir::{Dir, include_dir};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tower::Layer;
+use tower::{Layer, ServiceExt};
 
 use crate::config::{Config, HttpConfig};
-use crate::state::GatewayState;
-use crate::{tls, transport};
+use crate::service::{Current, Listener, Service};
+use crate::state::{GatewayState, Health};
+use crate::{supervisor, tls, transport};
 
 static CONSOLE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/console");
 
-const MAX_CONNECTIONS: usize = 256;
+const MAX_CONNECTIONS: u32 = 256;
+const MAX_QUERIES: usize = 2;
+/// How long a stopping gateway waits for the answers under way.
+const FINISHING_TIME: Duration = Duration::from_secs(1);
 /// For the TLS handshake, for a request's head, and between requests.
 const PATIENCE: Duration = Duration::from_secs(15);
 const REQUEST_TIME: Duration = Duration::from_secs(90);
@@ -45,9 +46,9 @@ const CONTENT_POLICY: &str =
 struct App {
     shared: GatewayState,
     settings: HttpConfig,
-    logins: access::Logins,
+    logins: Arc<access::Logins>,
     /// History queries that may run at once.
-    querying: Semaphore,
+    querying: Arc<Semaphore>,
 }
 
 type AppState = State<Arc<App>>;
@@ -76,41 +77,51 @@ impl IntoResponse for ApiError {
     }
 }
 
+/// What outlives a reload and a restart of the server.
+#[derive(Clone)]
+pub struct Kept {
+    logins: Arc<access::Logins>,
+    querying: Arc<Semaphore>,
+    connections: Arc<Semaphore>,
+}
+
+impl Default for Kept {
+    fn default() -> Self {
+        Self {
+            logins: Arc::default(),
+            querying: Arc::new(Semaphore::new(MAX_QUERIES)),
+            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS as usize)),
+        }
+    }
+}
+
+impl Kept {
+    /// Lets the answers under way reach their callers, once the server has stopped.
+    pub async fn finish_requests(&self) {
+        let _ = timeout(FINISHING_TIME, self.connections.acquire_many(MAX_CONNECTIONS)).await;
+    }
+}
+
 pub struct Server {
-    listener: TcpListener,
-    acceptor: Option<TlsAcceptor>,
+    listener: Listener,
+    identity: Option<tls::Identity>,
     router: Router,
+    connections: Arc<Semaphore>,
 }
 
 impl Server {
-    pub async fn bind(
-        config: &HttpConfig,
-        name: &str,
-        certs_dir: &Path,
-        shared: GatewayState,
-    ) -> anyhow::Result<Self> {
-        let files = config
-            .tls
-            .then(|| {
-                config.certificate.clone().map_or_else(|| tls::own_certificate(certs_dir, name), Ok)
-            })
-            .transpose()?;
-        let acceptor =
-            files.map(|files| tls::acceptor(&files)).transpose()?.map(|(acceptor, _)| acceptor);
-        let listener = TcpListener::bind(config.listen)
-            .await
-            .with_context(|| format!("HTTP cannot listen on {}", config.listen))?;
-        tracing::info!(
-            "http: the console is at {}://{}/",
-            if config.tls { "https" } else { "http" },
-            listener.local_addr()?
-        );
-
+    pub fn prepare(
+        settings: &HttpConfig,
+        listener: Listener,
+        identity: Option<tls::Identity>,
+        state: &GatewayState,
+        kept: &Kept,
+    ) -> Self {
         let app = App {
-            shared,
-            settings: config.clone(),
-            logins: access::Logins::default(),
-            querying: Semaphore::new(2),
+            shared: state.clone(),
+            settings: settings.clone(),
+            logins: kept.logins.clone(),
+            querying: kept.querying.clone(),
         };
         let router = Router::new()
             .route("/healthz", get(health))
@@ -119,45 +130,72 @@ impl Server {
             .fallback(get(console))
             .layer(middleware::from_fn(guard))
             .with_state(Arc::new(app));
-        Ok(Self { listener, acceptor, router })
+        Self { listener, identity, router, connections: kept.connections.clone() }
+    }
+}
+
+impl Service for Server {
+    const NAME: &str = "HTTP";
+
+    fn can_become(&self, next: &Self) -> bool {
+        self.listener == next.listener && self.identity.is_some() == next.identity.is_some()
     }
 
-    pub fn local_address(&self) -> std::io::Result<SocketAddr> {
-        self.listener.local_addr()
+    fn on_commit(&self, previous: Option<&Self>) {
+        let fingerprint = |server: &Self| Some(server.identity.as_ref()?.fingerprint);
+        let scheme = if self.identity.is_some() { "https" } else { "http" };
+        match previous {
+            None => tracing::info!("http: the console is at {scheme}://{}/", self.listener.address),
+            Some(previous) if fingerprint(previous) != fingerprint(self) => {
+                tracing::info!("http: the new certificate is in use");
+            }
+            Some(_) => {}
+        }
     }
 
     /// Requests under way outlive this, since one of them may be the reload that replaces this server.
-    pub async fn run(self, stop: CancellationToken) {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
+        let listener = current.borrow().listener.open()?;
+        let places = current.borrow().connections.clone();
         while let Some((stream, peer)) =
-            stop.run_until_cancelled(transport::accept(&self.listener)).await
+            stop.run_until_cancelled(transport::accept(&listener)).await
         {
             let Ok(place) = places.clone().try_acquire_owned() else { continue };
-            let (router, acceptor, stop) =
-                (self.router.clone(), self.acceptor.clone(), stop.clone());
-            tokio::spawn(async move {
-                match acceptor {
-                    None => serve(stream, peer, router, stop).await,
-                    Some(acceptor) => {
-                        if let Ok(Ok(stream)) = timeout(PATIENCE, acceptor.accept(stream)).await {
-                            serve(stream, peer, router, stop).await;
-                        }
-                    }
-                }
+            let connection = greet(stream, peer, current.clone(), stop.clone());
+            supervisor::spawn_contained("an HTTP connection", async move {
+                connection.await;
                 drop(place);
             });
         }
+        Ok(())
+    }
+}
+
+async fn greet(
+    stream: TcpStream,
+    peer: SocketAddr,
+    current: Current<Server>,
+    stop: CancellationToken,
+) {
+    let acceptor = current.borrow().identity.as_ref().map(|identity| identity.acceptor.clone());
+    let Some(acceptor) = acceptor else { return serve(stream, peer, current, stop).await };
+    if let Ok(Ok(stream)) = timeout(PATIENCE, acceptor.accept(stream)).await {
+        serve(stream, peer, current, stop).await;
     }
 }
 
 async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: SocketAddr,
-    router: Router,
+    current: Current<Server>,
     stop: CancellationToken,
 ) {
     let mut builder = hyper::server::conn::http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(64 << 10);
+    // Each request gets the settings that are in force, so that a reload need not close connections.
+    let router = tower::service_fn(move |request: Request<hyper::body::Incoming>| {
+        current.borrow().router.clone().oneshot(request)
+    });
     let service = TowerToHyperService::new(Extension(peer).layer(router));
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
@@ -190,11 +228,14 @@ async fn guard(request: Request, next: Next) -> Response {
     response
 }
 
-/// A lost PLC or broker is no reason to restart the gateway, so it is none to fail this.
-async fn health(State(app): AppState) -> Json<serde_json::Value> {
-    Json(
-        serde_json::json!({ "status": if app.shared.plant.history.usage().problem.is_none() { "ok" } else { "degraded" } }),
-    )
+/// It needs no login, so it does not name the part that fails.
+async fn health(State(app): AppState) -> impl IntoResponse {
+    let health = app.shared.health();
+    let code = match health {
+        Health::Ok | Health::Degraded => StatusCode::OK,
+        Health::Failing(_) => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    (code, Json(serde_json::json!({ "status": health.status() })))
 }
 
 async fn console(uri: Uri) -> Result<Response, ApiError> {

@@ -7,8 +7,13 @@ use anyhow::{Context, bail};
 use rumqttd::{Broker, Config, ConnectionSettings, RouterConfig, ServerSettings};
 use tokio::net::{TcpListener, TcpStream};
 
+use crate::supervisor::{Running, Supervisor, endless};
+
 /// Returns where to reach it. It has no stop, and ends with the process.
-pub async fn start(address: SocketAddr) -> anyhow::Result<SocketAddr> {
+pub async fn start(
+    address: SocketAddr,
+    supervisor: &Supervisor,
+) -> anyhow::Result<(SocketAddr, Running)> {
     // The broker only logs that it cannot listen, so the port is tried first.
     let trial = TcpListener::bind(address).await.with_context(|| {
         format!("the broker cannot listen on {address} (choose another port with --mqtt)")
@@ -39,14 +44,13 @@ pub async fn start(address: SocketAddr) -> anyhow::Result<SocketAddr> {
         ..RouterConfig::default()
     };
     let config = Config { router, v4: Some([("demo".into(), server)].into()), ..Config::default() };
-    std::thread::Builder::new()
-        .name("broker".into())
-        .spawn(move || _ = Broker::new(config).start())?;
+    let serve = endless(move || std::future::ready(Broker::new(config.clone()).start().is_ok()));
+    let part = supervisor.part("the broker").vital().spawn_thread(serve)?;
 
     let reachable = super::reachable(listen);
     for _ in 0..500 {
         if TcpStream::connect(reachable).await.is_ok() {
-            return Ok(reachable);
+            return Ok((reachable, part));
         }
         tokio::time::sleep(Duration::from_millis(10)).await;
     }

@@ -7,12 +7,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::anyhow;
 use clap::Args;
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 
 use super::{print, run};
 use crate::config::Config;
 use crate::gateway::{Duty, Gateway};
 use crate::sim::Simulator;
+use crate::supervisor::{Running, Supervisor, endless};
 
 const CONFIG: &str = include_str!("plant.toml");
 
@@ -27,8 +29,9 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let (hangups, stop) = (run::hangups()?, run::stop_signal()?);
-    let broker = broker::start(options.mqtt).await?;
+    let run::Process { supervisor, hangups, .. } = &run::Process::start()?;
+    let (broker, broker_part) = broker::start(options.mqtt, supervisor).await?;
+    let mut parts = vec![broker_part];
     let password = crate::auth::random_token()[..12].to_string();
     let hash = crate::auth::hash_password(&password).map_err(|problem| anyhow!(problem))?;
     let mut text = [
@@ -46,18 +49,20 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             .map_err(|problem| anyhow!(problem))?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         text = text.replace(&format!("{{{name}}}"), &listener.local_addr()?.to_string());
-        tokio::spawn(simulator.clone().listen(listener));
+        let listening = simulator.clone().listen(listener);
+        parts.push(spawn_vital(supervisor, &format!("the simulated {name}"), listening));
         anyhow::Ok(simulator)
     };
     let oven = start_plc("oven", "cpm2a", "baud 9600").await?;
     let packer = start_plc("packer", "fx2n", "baud 9600").await?;
     let reactor = start_plc("reactor", "s7-1500", "latency 3").await?;
-    process::start(oven, packer, reactor);
+    let programs = process::start(oven, packer, reactor);
+    parts.push(spawn_vital(supervisor, "the simulated process", programs));
 
     let folder = tempfile::Builder::new().prefix("plcgate-demo-").tempdir()?;
     let path = folder.path().join("plcgate.toml");
     std::fs::write(&path, text)?;
-    let gateway = Gateway::start(Config::load(&path)?, Duty::Everything).await;
+    let gateway = Gateway::start(Config::load(&path)?, Duty::Everything, supervisor).await;
     let gateway = gateway
         .map_err(|error| anyhow!("{error:#}; choose other ports with --opcua and --http"))?;
     let addresses = gateway.addresses();
@@ -86,8 +91,16 @@ Ctrl-C stops it. Its config is {}; nothing is kept.
 ",
         path.display()
     ))?;
-    gateway.run(hangups, stop).await;
-    Ok(())
+    gateway.run(hangups).await
+}
+
+fn spawn_vital(
+    supervisor: &Supervisor,
+    name: &str,
+    work: impl Future<Output: Send> + Send + 'static,
+) -> Running {
+    let mut work = Some(work);
+    supervisor.part(name).vital().spawn(endless(move || OptionFuture::from(work.take())))
 }
 
 fn reachable(address: SocketAddr) -> SocketAddr {

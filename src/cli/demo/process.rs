@@ -24,17 +24,18 @@ impl Plc {
     }
 }
 
-pub fn start(oven: Simulator, packer: Simulator, reactor: Simulator) {
+/// Takes the first step at once, and returns the endless rest.
+pub fn start(oven: Simulator, packer: Simulator, reactor: Simulator) -> impl Future<Output = ()> {
     let (mut oven, mut packer, mut reactor) =
         (oven_program(Plc(oven)), packer_program(Plc(packer)), reactor_program(Plc(reactor)));
     let mut step = move || (oven(), packer(), reactor());
     step();
-    tokio::spawn(async move {
+    async move {
         loop {
             tokio::time::sleep(STEP).await;
             step();
         }
-    });
+    }
 }
 
 /// A two-point controller: the heater below the target, the fan well above it.

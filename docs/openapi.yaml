@@ -17,6 +17,9 @@ paths:
         "200":
           description: It is running.
           content: { application/json: { schema: { properties: { status: { enum: [ok, degraded] } } } } }
+        "503":
+          description: A part of the gateway has stopped or is stuck. The log says which.
+          content: { application/json: { schema: { properties: { status: { enum: [failing] } } } } }
   /metrics:
     get:
       summary: Figures for Prometheus, each with its help text

@@ -3,7 +3,7 @@ services:
   plcgate:
     build: ../..
     restart: unless-stopped
-    stop_grace_period: 20s
+    stop_grace_period: 120s # a stop waits for a PLC write that has begun
     read_only: true
     cap_drop: [ALL]
     devices:

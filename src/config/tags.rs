@@ -11,9 +11,7 @@ use super::DAY;
 use super::section::{Section, parse_duration};
 use super::source::Problem;
 use crate::driver::Driver;
-use crate::tag::{
-    Access, AlarmRule, ByteOrder, DataType, Details, Scalar, Scaling, Scan, Tag, WriteMethod,
-};
+use crate::tag::{Access, AlarmRule, ByteOrder, DataType, Details, Scalar, Scaling, Scan, Tag};
 use crate::tag_file::{self, Hints};
 
 const MAX_TAGS: usize = 500_000;
@@ -141,7 +139,7 @@ pub fn read(section: &Section<'_>, name: Arc<str>, driver: &Driver) -> Option<Ta
     };
     check_keys_fit_type(section, &tag);
     if access.writable() {
-        check_writable(section, &tag);
+        check_writable(section, &tag, located.write_refusal());
     }
     Some(tag)
 }
@@ -243,9 +241,9 @@ fn check_keys_fit_type(section: &Section<'_>, tag: &Tag) {
     }
 }
 
-fn check_writable(section: &Section<'_>, tag: &Tag) {
+fn check_writable(section: &Section<'_>, tag: &Tag, refusal: Option<&str>) {
     let data_type = tag.format.data_type;
-    if let WriteMethod::Never(reason) = tag.place.write {
+    if let Some(reason) = refusal {
         section.error("access", format!("{} cannot be written: {reason}", tag.address));
     } else if tag.place.span.len > MAX_WRITTEN_BYTES
         || data_type.scalar == Scalar::Bool && data_type.elements() > MAX_WRITTEN_BITS

@@ -2,13 +2,15 @@
 
 pub mod fx;
 pub mod hostlink;
+mod located;
 mod lockstep;
 mod profile;
 pub mod s7;
 mod session;
 
-use crate::tag::{Area, DataType, Format, Place, Span};
+use crate::tag::{Area, DataType, Span};
 
+pub use located::Located;
 pub use profile::{Family, Profile};
 pub use session::{
     Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
@@ -24,15 +26,6 @@ pub enum Driver {
     HostLink(hostlink::Station),
     Fx(fx::Cpu),
     S7(s7::Cpu),
-}
-
-/// An address, checked against the model.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Located {
-    pub place: Place,
-    pub format: Format,
-    /// Legal, but probably not what was meant.
-    pub caution: Option<&'static str>,
 }
 
 /// What reading one area costs on a serial line, in characters both ways.
@@ -79,15 +72,14 @@ impl Driver {
     }
 
     pub fn locate(&self, address: &str, data_type: Option<DataType>) -> Result<Located, String> {
-        let compact = address.split_whitespace().collect::<String>().to_ascii_uppercase();
-        let located = match (self, data_type) {
+        let located = located::compact(address).and_then(|compact| match (self, data_type) {
             (Self::S7(cpu), _) => cpu.locate(&compact, data_type),
             (_, Some(data_type)) if data_type.scalar.is_s7_only() => {
                 Err(format!("{data_type} is a type of the S7"))
             }
             (Self::HostLink(station), _) => station.locate(&compact, data_type),
             (Self::Fx(cpu), _) => cpu.locate(&compact, data_type),
-        };
+        });
         located.map_err(|problem| format!("{address:?}: {problem}"))
     }
 

@@ -2,6 +2,7 @@
 
 use super::Cpu;
 use super::map::Kind;
+use crate::driver::located::timer_ambiguity;
 use crate::driver::{Located, parse_number, split_prefix};
 use crate::tag::{Area, DataType, Format, Memory, Place, Scalar, Span, WriteMethod};
 
@@ -67,7 +68,9 @@ impl Cpu {
         let area = Area { kind: kind as u8, number: 0, stretch };
         let span =
             Span { area, offset: start_bit / unit_bits * (unit_bits / 8), len: format.size() };
-        Ok(Located { place: Place { span, write }, format, caution: None })
+        let ambiguity =
+            timer_ambiguity(&format).filter(|_| matches!(kind, Kind::Timer | Kind::Counter));
+        Ok(Located::new(Place { span, write }, format, ambiguity))
     }
 }
 

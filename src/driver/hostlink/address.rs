@@ -1,6 +1,7 @@
 //! Omron addresses. Offsets count bytes: two to a word, one to a timer or counter flag.
 
 use super::{Protocol, Station};
+use crate::driver::located::timer_ambiguity;
 use crate::driver::{Located, parse_number, split_prefix};
 use crate::tag::{Area, DataType, Format, Memory, Place, Scalar, Span, WriteMethod};
 
@@ -62,6 +63,9 @@ impl Station {
     ) -> Result<Located, String> {
         let (mut kind, bank, rest) = self.parse_area(address)?;
         let (word, bit) = parse_word_and_bit(rest)?;
+        if bit.is_none() && !kind.is_timer_or_counter() {
+            self.check_for_dotless_bit(kind, &address[..address.len() - rest.len()], rest, word)?;
+        }
         let data_type =
             declared.unwrap_or(if bit.is_some() { Scalar::Bool } else { Scalar::I16 }.into());
         let is_bool = data_type.scalar == Scalar::Bool;
@@ -106,9 +110,54 @@ impl Station {
         } else {
             WriteMethod::Never(crate::driver::WHOLE_WORD_ONLY)
         };
-        let caution = (declared.is_none() && kind.is_timer_or_counter())
+        let ambiguity = timer_ambiguity(&format).filter(|_| kind.is_timer_or_counter());
+        let mut located = Located::new(Place { span, write }, format, ambiguity);
+        located.caution = (declared.is_none() && kind.is_timer_or_counter())
             .then_some("timers and counters usually hold BCD; give the type, bcd16 or u16");
-        Ok(Located { place: Place { span, write }, format, caution })
+        Ok(located)
+    }
+
+    /// The manuals print a bit as its word and two more digits: `IR 00100` is IR1.00, and not word 100.
+    fn check_for_dotless_bit(
+        &self,
+        kind: Kind,
+        prefix: &str,
+        digits: &str,
+        number: u32,
+    ) -> Result<(), String> {
+        let area = self.area_name(kind);
+        let exists = |word: u32| self.profile.stretch(area, &(word..=word)).is_ok();
+        let word = number / 100;
+        let bit = number % 100;
+        if digits.len() <= self.word_digits(kind, prefix) || bit > 15 || !exists(word) {
+            return Ok(());
+        }
+        let prefix = if prefix.is_empty() { area } else { prefix };
+        if !exists(number) {
+            Err(format!(
+                "the {} has no word {prefix}{number}, and a bit needs a dot: {prefix}{word}.{bit:02}",
+                self.profile.name
+            ))
+        } else if digits.starts_with('0') {
+            Err(format!(
+                "this may be a bit without its dot, as Omron's manuals print it; write {prefix}{word}.{bit:02} for \
+                 the bit, or {prefix}{number} for the word"
+            ))
+        } else {
+            // A user's profile has words this high, and they have no shorter spelling.
+            Ok(())
+        }
+    }
+
+    /// The most digits that a word of this area is printed with.
+    fn word_digits(&self, kind: Kind, prefix: &str) -> usize {
+        match kind {
+            Kind::Dm | Kind::Em => 5,
+            Kind::Io if !self.is_c_series() => 4,
+            // `HR` is the C series' name, and its bits have four digits.
+            Kind::Holding if !self.is_c_series() && prefix == "H" => 4,
+            _ => 3,
+        }
     }
 
     fn parse_area<'a>(&self, address: &'a str) -> Result<(Kind, u16, &'a str), String> {

@@ -33,7 +33,8 @@ const AREAS: &[(&str, u8, &str)] = &[
 /// What the letters before the offset say.
 #[derive(Clone, Copy, PartialEq)]
 enum Letters {
-    /// None, or X.
+    None,
+    /// X.
     Bit,
     Width(u32),
     Type(Scalar),
@@ -89,11 +90,6 @@ impl Cpu {
             || self.profile.is_read_only(spelling.area_name, &numbers)
         {
             WriteMethod::Never("this memory is read-only")
-        } else if !is_pointer && is_wider_than_address(&spelling, address, data_type) {
-            WriteMethod::Never(
-                "the type is wider than the address, so a write would change what follows it; if that is meant, \
-                 give the address the type's width, as in MB10, MW10 or DB1.DBD4",
-            )
         } else if data_type.scalar.is_string() && memory == Memory::Bytes {
             WriteMethod::AfterReading
         } else {
@@ -101,25 +97,67 @@ impl Cpu {
         };
         let area = Area { kind: spelling.code, number: spelling.block, stretch };
         let span = Span { area, offset: number * bytes_each, len: format.size() };
-        Ok(Located { place: Place { span, write }, format, caution: None })
+        let ambiguity = spelling
+            .named_bits(is_pointer)
+            .filter(|&bits| !spelling.suits(bits, data_type))
+            .map(|bits| spelling.both_readings(bits, number, &format));
+        Ok(Located::new(Place { span, write }, format, ambiguity))
     }
 }
 
-/// Other drivers spell a REAL `DB1.DBW4`, and so does a slip of the hand. Longer types have no letter of their own.
-fn is_wider_than_address(spelling: &Spelling, address: &str, data_type: DataType) -> bool {
-    let width = match spelling.letters {
-        Letters::Width(width) => width,
-        Letters::Bit
-            if address.contains('X')
-                || spelling.area_name != "DB" && spelling.numbers.contains('.') =>
-        {
-            0
+impl Spelling<'_> {
+    /// How many bits the address names by itself. None where it only says where a value starts, or names the type.
+    fn named_bits(&self, is_pointer: bool) -> Option<u32> {
+        let has_dot = self.numbers.contains('.');
+        match self.letters {
+            // After a width, a number behind the dot is a string's length, or a bit of the byte.
+            Letters::Width(bytes) if !has_dot => Some(8 * bytes),
+            Letters::Bit if !is_pointer => Some(1),
+            Letters::None if !is_pointer && has_dot && self.area_name != "DB" => Some(1),
+            _ => None,
         }
-        _ => return false,
-    };
-    data_type.scalar.is_number()
-        && data_type.count.is_none()
-        && (width + 1..=4).contains(&data_type.scalar.width())
+    }
+
+    /// Other drivers spell a REAL `DB1.DBW4`, but so does a typing mistake, and a write would then change a neighbour.
+    fn suits(&self, named_bits: u32, data_type: DataType) -> bool {
+        let scalar = data_type.scalar;
+        let is_single = data_type.count.is_none() && !scalar.is_string();
+        match named_bits {
+            // TIA Portal's tag table has no other spelling for a 64-bit variable than `%M8.0`.
+            1 if self.letters == Letters::None && is_single && scalar.width() >= 8 => true,
+            1 => scalar == Scalar::Bool,
+            // Whatever has no letter of its own starts at a byte.
+            8 => !(is_single && scalar.is_number() && matches!(scalar.width(), 2 | 4)),
+            _ => !scalar.is_string() && 8 * scalar.width() == named_bits,
+        }
+    }
+
+    fn both_readings(&self, named_bits: u32, offset: u32, format: &Format) -> String {
+        let (unit, own_type) = match named_bits {
+            1 => ("bit", "bool"),
+            8 => ("byte", "u8"),
+            16 => ("word", "i16"),
+            _ => ("double word", "i32"),
+        };
+        let data_type = format.data_type;
+        let letter = match data_type.scalar.width() {
+            2 if !data_type.scalar.is_string() => 'W',
+            4 => 'D',
+            _ => 'B',
+        };
+        let area = match self.area_name {
+            "DB" => format!("DB{}.DB", self.block),
+            name => name.into(),
+        };
+        let bytes = match format.size() {
+            1 => format!("byte {offset}"),
+            size => format!("bytes {offset} to {}", offset + size - 1),
+        };
+        format!(
+            "the address names one {unit}, but {data_type} takes {bytes}; for the {unit}, give a type such as \
+             {own_type}; for the {data_type}, write the address as {area}{letter}{offset}"
+        )
+    }
 }
 
 /// `DB4.DBW18:INT[3]` carries its type.
@@ -188,7 +226,8 @@ fn parse_area(address: &str) -> Result<Spelling<'_>, String> {
 /// In STEP 7, B and W give a width; after `DB1,` they name the types BYTE and WORD.
 fn parse_letters(letters: &str, names_types: bool) -> Option<Letters> {
     Some(match letters {
-        "" | "X" => Letters::Bit,
+        "" => Letters::None,
+        "X" => Letters::Bit,
         "B" if !names_types => Letters::Width(1),
         "W" if !names_types => Letters::Width(2),
         "D" => Letters::Width(4),
@@ -219,7 +258,8 @@ fn resolve_type(
     let numbers = numbers.ok_or("the offset must be a decimal number")?;
     let declared_scalar = declared.map(|data_type| data_type.scalar);
     let wants_bool = declared_scalar == Some(Scalar::Bool);
-    let (bit, implied, length) = match (spelling.letters, &numbers[1..]) {
+    let letters = if spelling.letters == Letters::None { Letters::Bit } else { spelling.letters };
+    let (bit, implied, length) = match (letters, &numbers[1..]) {
         (Letters::Bit, [(8..), ..]) => return Err("the bit must be from 0 to 7".into()),
         // TIA's offset column shows every variable with a bit, as in 4.0.
         (Letters::Bit, [] | [0]) if declared.is_some() && !wants_bool => (0, None, None),

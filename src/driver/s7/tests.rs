@@ -208,24 +208,3 @@ proptest! {
         }
     }
 }
-
-#[test]
-fn a_number_that_is_wider_than_its_address_is_only_read() {
-    let driver = &device("s7-1500", "").driver;
-    let is_writable =
-        |text| locate(driver, text).unwrap().place.write == crate::tag::WriteMethod::Direct;
-    for text in ["Q0.0 as u8", "M10.0 as i16", "DB1.DBX4.0 as i16", "DB1.DBW4 as f32", "MB2 as i16"]
-    {
-        assert!(!is_writable(text), "{text}");
-    }
-    for text in [
-        "QB0 as u8",
-        "DB1.DBD4 as f32",
-        "P#DB1.DBX4.0 as f32",
-        "DB1.4.0 as f32",
-        "M8.0 as f64",
-        "MB2 as i16[4]",
-    ] {
-        assert!(is_writable(text), "{text}");
-    }
-}

@@ -8,7 +8,7 @@ use std::collections::HashSet;
 
 use super::table::Table;
 use super::{Hints, Row, Rows};
-use crate::driver::Driver;
+use crate::driver::{Driver, Located};
 use crate::tag::DataType;
 
 pub struct Options<'a> {
@@ -66,10 +66,11 @@ pub fn import(bytes: &[u8], options: &Options<'_>) -> Result<Imported, String> {
         let usable = name.replace(|c: char| matches!(c, '/' | '+' | '#') || c.is_control(), "_");
         match check(&row, &usable, options.driver) {
             Err(problem) => imported.skipped.push((Some(row.line), format!("{name}: {problem}"))),
-            Ok(()) if !names.insert(usable.clone()) => {
+            Ok(_) if !names.insert(usable.clone()) => {
                 imported.skipped.push((Some(row.line), format!("{name}: the name is taken")))
             }
-            Ok(()) => {
+            Ok(located) => {
+                imported.notes.extend(located.and_then(|located| limit_access(&mut row, &located)));
                 if usable != name {
                     imported.notes.push(format!(
                         "line {}: {name:?} is now {usable:?}, since names hold no /, + or #",
@@ -85,12 +86,20 @@ pub fn import(bytes: &[u8], options: &Options<'_>) -> Result<Imported, String> {
     Ok(imported)
 }
 
-fn check(row: &Row, name: &str, driver: Option<&Driver>) -> Result<(), String> {
+fn check(row: &Row, name: &str, driver: Option<&Driver>) -> Result<Option<Located>, String> {
     crate::tag::check_tag_name(name)?;
     let address = row.get("address").ok_or("it has no address")?;
     let data_type = row.get("type").map(str::parse::<DataType>).transpose()?;
     super::check_for_lost_zeros(address, data_type)?;
-    driver.map_or(Ok(()), |driver| driver.locate(address, data_type).map(|_| ()))
+    driver.map(|driver| driver.locate(address, data_type)).transpose()
+}
+
+/// Makes a row read-only if its address cannot be written, and returns a note that says why.
+fn limit_access(row: &mut Row, located: &Located) -> Option<String> {
+    let reason = located.write_refusal()?;
+    row.get("access").filter(|access| access.eq_ignore_ascii_case("rw"))?;
+    row.set("access", "ro");
+    Some(format!("line {}: {} is now read-only: {reason}", row.line, row.get("address")?))
 }
 
 /// Picks columns by their headings.

@@ -179,7 +179,10 @@ impl Cpu {
             usize::from(u16::from_be_bytes([count_high, count_low])),
             u32::from_be_bytes([0, a, b, c]) as usize,
         );
+        // The S7-200's AI and AQ are taken as WORD only, and from even addresses.
+        let is_analog = matches!(code, 0x06 | 0x07);
         let (width, transport) = match kind {
+            _ if is_analog && kind != 4 => return Err(ITEM_BAD_TYPE),
             1 if count != 1 => return Err(ITEM_INCONSISTENT),
             0x1C | 0x1D if kind == code => (2, 9),
             1..=8 if !matches!(code, 0x1C | 0x1D) => {
@@ -190,6 +193,7 @@ impl Cpu {
         };
         let start = match kind {
             0x1C | 0x1D => 2 * address,
+            _ if is_analog && address % 16 != 0 => return Err(ITEM_OUT_OF_RANGE),
             2.. if address % 8 != 0 => return Err(ITEM_OUT_OF_RANGE),
             _ => address / 8,
         };

@@ -102,3 +102,21 @@ fn s7_answers_as_captured_and_holds_clients_to_the_pdu() {
     let too_long = "0300001F02F08032010000000A000E00000401120A100200DF000083000000";
     assert_eq!(ask(too_long), hex(ERROR_8500.1));
 }
+
+#[test]
+fn an_s7_200_takes_its_analogue_areas_as_whole_words_only() {
+    let plc = simulator("s7-200", &[], "set AIW16 0x1234");
+    let mut peer = Peer::default();
+    let mut ask = |request: &str| plc.0.lock().plc.respond(&hex(request), &mut peer).reply;
+    ask(COTP_CONNECT.0);
+    ask(SETUP_S7_300.0);
+    for (item, data) in [
+        ("040001000006000080", "FF0400101234"),
+        ("020002000006000080", "06000000"),
+        ("010001000007000080", "06000000"),
+        ("040001000006000088", "05000000"),
+    ] {
+        let reply = ask(&format!("0300001F02F08032010000000A000E00000401120A10{item}"));
+        assert_eq!(reply[21..], hex(data), "{item}");
+    }
+}

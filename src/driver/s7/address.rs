@@ -6,6 +6,8 @@ use crate::tag::{Area, DataType, Format, Memory, Place, Scalar, Span, WriteMetho
 
 pub const COUNTERS: u8 = 0x1C;
 pub const TIMERS: u8 = 0x1D;
+pub const ANALOG_INPUTS: u8 = 0x06;
+pub const ANALOG_OUTPUTS: u8 = 0x07;
 const PERIPHERY: u8 = 0x80;
 const DATA_BLOCK: u8 = 0x84;
 const MAX_STRING_LEN: u16 = 254;
@@ -15,8 +17,8 @@ const AREAS: &[(&str, u8, &str)] = &[
     ("PI", PERIPHERY, "P"),
     ("PE", PERIPHERY, "P"),
     ("SM", 0x05, "SM"),
-    ("AI", 0x06, "AI"),
-    ("AQ", 0x07, "AQ"),
+    ("AI", ANALOG_INPUTS, "AI"),
+    ("AQ", ANALOG_OUTPUTS, "AQ"),
     ("I", 0x81, "I"),
     ("E", 0x81, "I"),
     ("Q", 0x82, "Q"),
@@ -78,9 +80,7 @@ impl Cpu {
             if self.profile.short_strings { Memory::BytesShortStrings } else { Memory::Bytes };
         let format = Format::new(data_type, memory, bit);
         let bytes_each = if matches!(spelling.code, TIMERS | COUNTERS) { 2 } else { 1 };
-        if bytes_each == 2 && (data_type.scalar.width() != 2 || !data_type.scalar.is_number()) {
-            return Err("a timer is read as s5time, a counter as bcd16".into());
-        }
+        self.check_area_takes(&spelling, number, &format)?;
         let numbers = number..=number + format.size() / bytes_each - 1;
         let stretch = self.profile.stretch(spelling.area_name, &numbers)?;
         // Between two modules the periphery has holes, so neighbours are never merged there.
@@ -102,6 +102,31 @@ impl Cpu {
             .filter(|&bits| !spelling.suits(bits, data_type))
             .map(|bits| spelling.both_readings(bits, number, &format));
         Ok(Located::new(Place { span, write }, format, ambiguity))
+    }
+
+    /// Timers, counters and analogue values are words, and no part of one can be asked for.
+    fn check_area_takes(
+        &self,
+        spelling: &Spelling,
+        number: u32,
+        format: &Format,
+    ) -> Result<(), String> {
+        let scalar = format.data_type.scalar;
+        let area = spelling.area_name;
+        let is_whole_words = (number | format.size()).is_multiple_of(2) && scalar.is_number();
+        match spelling.code {
+            // That family has other area codes and another layout for them, and no source confirms either.
+            TIMERS | COUNTERS if self.profile.short_strings && !self.profile.has_area(area) => Err(
+                "the timers and counters of an S7-200 cannot be read; copy the value to a V word with MOVW".into(),
+            ),
+            TIMERS | COUNTERS if scalar.width() != 2 || !scalar.is_number() => {
+                Err("a timer is read as s5time, a counter as bcd16".into())
+            }
+            ANALOG_INPUTS | ANALOG_OUTPUTS if !is_whole_words && self.profile.has_area(area) => {
+                Err(format!("{area} holds only whole words at even addresses, such as {area}W{}", number / 2 * 2))
+            }
+            _ => Ok(()),
+        }
     }
 }
 

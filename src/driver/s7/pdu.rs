@@ -1,6 +1,6 @@
 //! S7 jobs and their replies.
 
-use super::address::{COUNTERS, TIMERS};
+use super::address::{ANALOG_INPUTS, ANALOG_OUTPUTS, COUNTERS, TIMERS};
 use crate::driver::{Refusal, RefusalScope, Write};
 use crate::tag::{Payload, Span};
 
@@ -17,6 +17,9 @@ const READ: u8 = 0x04;
 const WRITE: u8 = 0x05;
 const SETUP: u8 = 0xF0;
 const SUCCESS: u8 = 0xFF;
+const BIT_ITEM: u8 = 1;
+const BYTE_ITEM: u8 = 2;
+const WORD_ITEM: u8 = 4;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Pdu {
@@ -40,13 +43,16 @@ pub fn setup(reference: u16, jobs: u16, pdu: u16) -> Vec<u8> {
     )
 }
 
-/// Everything but timers and counters travels as bytes, and is decoded here.
+/// Memory is asked for as bytes and decoded here, except where the CPU knows only its own unit.
 fn item(span: Span, bit: Option<u8>) -> [u8; 12] {
     let code = span.area.kind;
     let (item_type, count, address) = match bit {
         _ if matches!(code, TIMERS | COUNTERS) => (code, span.len / 2, span.offset / 2),
-        Some(bit) => (1, 1, span.offset * 8 + u32::from(bit)),
-        None => (2, span.len, span.offset * 8),
+        _ if matches!(code, ANALOG_INPUTS | ANALOG_OUTPUTS) => {
+            (WORD_ITEM, span.len / 2, span.offset * 8)
+        }
+        Some(bit) => (BIT_ITEM, 1, span.offset * 8 + u32::from(bit)),
+        None => (BYTE_ITEM, span.len, span.offset * 8),
     };
     let ([.., count_high, count_low], [_, a, b, c]) = (count.to_be_bytes(), address.to_be_bytes());
     let [block_high, block_low] = span.area.number.to_be_bytes();

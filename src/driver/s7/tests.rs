@@ -208,3 +208,24 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_analogue_areas_of_an_s7_200_travel_as_words() {
+    let driver = &device("s7-200-smart", "").driver;
+    let span = |tag| locate(driver, tag).unwrap().place.span;
+    let read = pdu::read(1, &[span("AIW16"), span("AQW2 as i16[3]"), span("VW16")]);
+    let items = "120A10040001000006000080120A10040003000007000010120A10020002000184000080";
+    assert_eq!(read[12..], hex(items));
+    let write = Write { span: span("AQW2"), first_bit: 0, payload: Payload::Bytes(hex("1234")) };
+    assert_eq!(pdu::write(1, &write)[12..], hex("120A10040001000007000010000400101234"));
+
+    for (tag, cause) in [
+        ("AIW17", "such as AIW16"),
+        ("AIB16 as u8", "whole words"),
+        ("AQ0.1", "whole words"),
+        ("T37", "copy the value to a V word"),
+        ("C1", "copy the value to a V word"),
+    ] {
+        assert!(locate(driver, tag).unwrap_err().contains(cause), "{tag}");
+    }
+}

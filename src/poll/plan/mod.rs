@@ -1,4 +1,7 @@
 //! Groups tags into blocks: the requests that read them in the least time.
+//!
+//! The tags are sorted once. After that, no step looks further from a tag than one request reaches, so the work
+//! grows as n log n.
 
 mod jobs;
 mod serial;
@@ -41,6 +44,8 @@ struct Atom {
     /// Atoms with a refused address between them differ in this, and are not merged.
     fence: usize,
     tags: Range<usize>,
+    /// Bytes of the widest element among these tags.
+    widest_element: u32,
 }
 
 impl Atom {
@@ -124,15 +129,19 @@ impl<'a> Planner<'a> {
     fn atoms(&self, sorted_tags: &[u32], holes: &[Span]) -> Vec<Atom> {
         let mut atoms: Vec<Atom> = Vec::new();
         for (index, &tag) in sorted_tags.iter().enumerate() {
-            let span = self.config.tags[tag as usize].place.span;
+            let tag = &self.config.tags[tag as usize];
+            let span = tag.place.span;
+            let width = tag.format.data_type.scalar.width();
             match atoms.last_mut() {
                 Some(atom) if atom.span.area == span.area && span.end() <= atom.span.end() => {
-                    atom.tags.end = index + 1
+                    atom.tags.end = index + 1;
+                    atom.widest_element = atom.widest_element.max(width);
                 }
                 _ => atoms.push(Atom {
                     span,
                     fence: holes.partition_point(|hole| *hole < span),
                     tags: index..index + 1,
+                    widest_element: width,
                 }),
             }
         }

@@ -76,7 +76,7 @@ impl<'a> Costs<'a> {
             };
             offer(
                 first,
-                self.range_cost(&frame, atom.span, self.is_joinable(&frame, atom)),
+                self.range_cost(&frame, atom.span, is_joinable(&frame, atom)),
                 Step::Range(first),
             );
             if let (Some(share), Some(scatter)) = (overhead_share, frame.scatter)
@@ -131,16 +131,6 @@ impl<'a> Costs<'a> {
         drafts
     }
 
-    /// A value longer than a frame may come as a split reply if no seam can cut one of its elements.
-    fn is_joinable(&self, frame: &FrameCosts, atom: &Atom) -> bool {
-        let is_narrow = |tag: &crate::tag::Tag| {
-            !tag.place.span.overlaps(&atom.span) || tag.format.data_type.scalar.width() <= 2
-        };
-        atom.span.len <= frame.max_bytes
-            || frame.split.is_some_and(|split| atom.span.len <= split.max_bytes)
-                && self.config.tags.iter().all(is_narrow)
-    }
-
     fn range_cost(&self, frame: &FrameCosts, span: Span, joined: bool) -> f64 {
         let request = f64::from(frame.request) + self.turnaround;
         let framing = match frame.split.filter(|_| joined) {
@@ -158,7 +148,7 @@ impl<'a> Costs<'a> {
         let span = cover(run);
         let frame = self.frame(span.area);
         let (pieces, joined) = match run {
-            [atom] => (span.pieces(frame.max_bytes).collect(), self.is_joinable(&frame, atom)),
+            [atom] => (span.pieces(frame.max_bytes).collect(), is_joinable(&frame, atom)),
             _ => (cut_between_values(run, frame.max_bytes), true),
         };
         Draft {
@@ -194,6 +184,13 @@ impl<'a> Costs<'a> {
     }
 }
 
+/// A value longer than a frame may come as a split reply if no seam can cut one of its elements.
+fn is_joinable(frame: &FrameCosts, atom: &Atom) -> bool {
+    atom.span.len <= frame.max_bytes
+        || atom.widest_element <= 2
+            && frame.split.is_some_and(|split| atom.span.len <= split.max_bytes)
+}
+
 /// How many frames the first `len` bytes of a reply take.
 fn frames(frame: &FrameCosts, len: u32) -> u32 {
     1 + frame
@@ -208,10 +205,8 @@ fn cut_between_values(run: &[Atom], max_bytes: u32) -> Vec<Span> {
     let mut offset = whole.offset;
     while offset < whole.end() {
         let limit = whole.end().min(offset + max_bytes);
-        let end = run
-            .iter()
-            .find(|atom| atom.span.end() > limit)
-            .map_or(limit, |atom| atom.span.offset.min(limit));
+        let first_beyond = run.partition_point(|atom| atom.span.end() <= limit);
+        let end = run.get(first_beyond).map_or(limit, |atom| atom.span.offset.min(limit));
         pieces.push(Span { offset, len: end - offset, ..whole });
         offset = end;
     }

@@ -55,6 +55,19 @@ fn adjacent_words_take_the_fewest_frames() {
     }
 }
 
+#[test]
+fn only_the_tags_read_with_a_long_value_decide_whether_its_reply_may_be_split() {
+    let is_joined = |other: &str| {
+        let array = "tags.array = { address = 'DM0', type = 'i16[100]' }";
+        let config =
+            device("cpm2a", &format!("{array}\ntags.other = {{ address = 'DM29', {other} }}"));
+        Planner::new(&config, None).plan_all()[0].joined.is_some()
+    };
+    assert!(is_joined("type = 'u16'"));
+    assert!(!is_joined("type = 'f32'"));
+    assert!(is_joined("type = 'f32', scan = 5"));
+}
+
 /// Every way to part the sorted words into requests, with the costs counted from the protocol's frames.
 fn exhaustive_fx_cost(words: &[u32]) -> f64 {
     let request =

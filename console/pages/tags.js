@@ -13,7 +13,7 @@ const ROW_HEIGHT = 36;
 const SPARE_ROWS = 30;
 
 /** @param {Tag} tag */
-const isText = (tag) => /^(w?string\[\d+\]|w?char|l?tod|date|dtl?|ldt)$/.test(tag.type);
+const isText = (tag) => /^(w?(string|chars)\[\d+\]|w?char|l?tod|date|dtl?|ldt)$/.test(tag.type);
 
 /** @param {Tag} tag */
 function askToWrite(tag) {

@@ -226,7 +226,10 @@ fn check_keys_fit_type(section: &Section<'_>, tag: &Tag) {
         scalar.is_number() || matches!(scalar, Scalar::String(_)) && !tag.format.memory.is_s7(),
         &["byte_order"],
     );
-    refuse_unless(matches!(scalar, Scalar::String(_) | Scalar::Char), &["encoding"]);
+    refuse_unless(
+        matches!(scalar, Scalar::String(_) | Scalar::Chars(_) | Scalar::Char),
+        &["encoding"],
+    );
     if let Some(rule) = &tag.details.alarm {
         let has_limits = rule.low_low.or(rule.low).or(rule.high).or(rule.high_high).is_some();
         let fits =

@@ -26,6 +26,9 @@ pub enum Scalar {
     Bcd32,
     String(u16),
     WString(u16),
+    /// An S7 `ARRAY OF CHAR` as one text: it has no header.
+    Chars(u16),
+    WChars(u16),
     Char,
     WChar,
     S5Time,
@@ -113,8 +116,8 @@ impl Scalar {
     pub fn width(self) -> u32 {
         use Scalar::*;
         match self {
-            Bool | I8 | U8 | Char | String(_) => 1,
-            I16 | U16 | Bcd16 | WChar | S5Time | Date | WString(_) => 2,
+            Bool | I8 | U8 | Char | String(_) | Chars(_) => 1,
+            I16 | U16 | Bcd16 | WChar | S5Time | Date | WString(_) | WChars(_) => 2,
             I32 | U32 | F32 | Bcd32 | Time | TimeOfDay => 4,
             I64 | U64 | F64 | LTime | LTimeOfDay | DateAndTime | Ldt => 8,
             Dtl => 12,
@@ -135,8 +138,8 @@ impl Scalar {
             U64 => ValueKind::U64,
             F32 => ValueKind::F32,
             F64 => ValueKind::F64,
-            String(_) | WString(_) | Char | WChar | TimeOfDay | LTimeOfDay | Date | DateAndTime
-            | Dtl | Ldt => ValueKind::Text,
+            String(_) | WString(_) | Chars(_) | WChars(_) | Char | WChar | TimeOfDay
+            | LTimeOfDay | Date | DateAndTime | Dtl | Ldt => ValueKind::Text,
         }
     }
 
@@ -145,7 +148,17 @@ impl Scalar {
     }
 
     pub fn is_string(self) -> bool {
-        matches!(self, Self::String(_) | Self::WString(_))
+        self.string_len().is_some()
+    }
+
+    /// The characters that a text of several holds.
+    pub fn string_len(self) -> Option<u16> {
+        match self {
+            Self::String(len) | Self::WString(len) | Self::Chars(len) | Self::WChars(len) => {
+                Some(len)
+            }
+            _ => None,
+        }
     }
 
     pub fn is_s7_only(self) -> bool {
@@ -153,6 +166,8 @@ impl Scalar {
         matches!(
             self,
             WString(_)
+                | Chars(_)
+                | WChars(_)
                 | Char
                 | WChar
                 | S5Time
@@ -205,7 +220,13 @@ impl FromStr for DataType {
             .transpose()
         };
         let string_len = || size_up_to(MAX_STRING_LEN).map(|len| len.unwrap_or(DEFAULT_STRING_LEN));
+        let array_len = || {
+            size_up_to(MAX_STRING_LEN)?
+                .ok_or_else(|| format!("{name} needs the array's length, as in {name}[10]"))
+        };
         match name {
+            "chars" => Ok(Scalar::Chars(array_len()?).into()),
+            "wchars" => Ok(Scalar::WChars(array_len()?).into()),
             "string" => Ok(Scalar::String(string_len()?).into()),
             "wstring" => Ok(Scalar::WString(string_len()?).into()),
             _ => match NAMES.iter().find(|(_, names)| names.contains(&name)) {
@@ -224,6 +245,8 @@ impl fmt::Display for Scalar {
         match self {
             Self::String(len) => write!(f, "string[{len}]"),
             Self::WString(len) => write!(f, "wstring[{len}]"),
+            Self::Chars(len) => write!(f, "chars[{len}]"),
+            Self::WChars(len) => write!(f, "wchars[{len}]"),
             _ => f.write_str(
                 NAMES.iter().find(|(scalar, _)| scalar == self).map_or("?", |(_, names)| names[0]),
             ),

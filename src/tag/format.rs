@@ -90,9 +90,10 @@ impl Format {
         let bytes = match self.data_type.scalar {
             Scalar::Bool if self.memory == Memory::Flags => elements,
             Scalar::Bool => (u32::from(self.first_bit) + elements).div_ceil(8),
-            Scalar::String(len) => u32::from(len) + text::header_len(self) as u32,
-            Scalar::WString(len) => 2 * u32::from(len) + text::header_len(self) as u32,
-            scalar => scalar.width() * elements,
+            scalar => match scalar.string_len() {
+                Some(len) => scalar.width() * u32::from(len) + text::header_len(self) as u32,
+                None => scalar.width() * elements,
+            },
         };
         if self.memory.has_words() { bytes.next_multiple_of(2) } else { bytes }
     }

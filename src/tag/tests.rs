@@ -53,6 +53,10 @@ fn documented_values_decode_and_encode() {
         ("string[4]", BytesShortStrings, "046875727A", "\"hurz\""),
         ("wstring[2]", Bytes, "000200020077006F", "\"wo\""),
         ("wchar", Bytes, "0077", "\"w\""),
+        ("char[2]", Bytes, "4142", "[\"A\",\"B\"]"),
+        ("chars[3]", Bytes, "414220", "\"AB \""),
+        ("chars[4]", BytesShortStrings, "41420000", "\"AB\""),
+        ("wchars[3]", Bytes, "4E00006F0000", "\"一o\""),
     ] {
         let format = format(data_type, memory);
         assert_eq!(format.decode(&hex(bytes)).unwrap().to_string(), shown, "{data_type}");
@@ -113,6 +117,7 @@ fn wrong_writes_are_refused() {
         ("bcd16", "10000"),
         ("f32", "1e39"),
         ("string[2]", "\"abc\""),
+        ("chars[2]", "\"abc\""),
     ] {
         assert!(
             matches!(plain(data_type).encode(&json(value)), Err(ValueError::Range(_))),
@@ -158,7 +163,7 @@ proptest! {
     #[test]
     fn what_decodes_encodes_to_the_same_value(
         data_type in prop::sample::select(vec![
-            "i8", "u8[3]", "i16", "u32", "i64", "f32", "f64[2]", "bcd16", "bcd32", "string[5]", "wstring[3]", "char",
+            "i8", "u8[3]", "i16", "u32", "i64", "f32", "f64[2]", "bcd16", "bcd32", "string[5]", "wstring[3]", "char", "chars[6]", "wchars[3]",
             "s5time", "tod", "ltod", "dt", "dtl", "ldt",
         ]),
         memory in prop::sample::select(vec![Memory::BigWords, Memory::LittleWords, Memory::Bytes]),
@@ -175,7 +180,7 @@ proptest! {
     }
 
     #[test]
-    fn a_parsed_type_prints_as_itself(text in "(i16|bool|string|WSTRING|x)?[\\[(]?[0-9é]{0,6}[\\])]?") {
+    fn a_parsed_type_prints_as_itself(text in "(i16|bool|string|WSTRING|chars|wchars|x)?[\\[(]?[0-9é]{0,6}[\\])]?") {
         if let Ok(data_type) = text.parse::<DataType>() {
             prop_assert_eq!(data_type.to_string().parse(), Ok(data_type));
         }

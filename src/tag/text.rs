@@ -1,4 +1,4 @@
-//! Strings in PLC memory: NUL-ended on Omron and FX, counted on S7.
+//! Strings in PLC memory: NUL-ended on Omron and FX and in arrays of characters, counted in S7 strings.
 
 use encoding_rs::Encoding;
 
@@ -7,6 +7,7 @@ use super::{Format, Memory, Scalar, Value, ValueError};
 
 pub fn header_len(format: &Format) -> usize {
     match (format.data_type.scalar, format.memory) {
+        (Scalar::Chars(_) | Scalar::WChars(_), _) => 0,
         (Scalar::WString(_), _) => 4,
         (_, Memory::Bytes) => 2,
         (_, Memory::BytesShortStrings) => 1,
@@ -15,10 +16,11 @@ pub fn header_len(format: &Format) -> usize {
 }
 
 fn declared_len(format: &Format) -> usize {
-    match format.data_type.scalar {
-        Scalar::String(len) | Scalar::WString(len) => len.into(),
-        _ => 1,
-    }
+    format.data_type.scalar.string_len().map_or(1, usize::from)
+}
+
+fn is_utf16(format: &Format) -> bool {
+    format.data_type.scalar.width() == 2
 }
 
 /// The capacity, where the header has one, and the length.
@@ -36,6 +38,10 @@ fn read_header(header: &[u8]) -> (Option<usize>, usize) {
 pub fn decode(format: &Format, bytes: &[u8]) -> Result<Value, String> {
     let declared = declared_len(format);
     let (header, body) = bytes.split_at(header_len(format));
+    if header.is_empty() && is_utf16(format) {
+        let length = body.chunks(2).position(|unit| unit == [0, 0]).unwrap_or(declared);
+        return from_utf16(&body[..2 * length]);
+    }
     if header.is_empty() {
         let mut body = body.to_vec();
         if format.order.swaps_bytes() {
@@ -51,7 +57,7 @@ pub fn decode(format: &Format, bytes: &[u8]) -> Result<Value, String> {
         (_, length) if length > declared => {
             Err(format!("the string has {length} characters, but the tag's type holds {declared}"))
         }
-        (_, length) if header.len() == 4 => from_utf16(&body[..2 * length]),
+        (_, length) if is_utf16(format) => from_utf16(&body[..2 * length]),
         (_, length) => from_code_page(format.encoding, &body[..length]),
     }
 }
@@ -68,7 +74,7 @@ pub fn from_utf16(bytes: &[u8]) -> Result<Value, String> {
 
 /// The text's bytes, and its length as the PLC counts it.
 fn to_memory(format: &Format, text: &str) -> Result<(Vec<u8>, usize), ValueError> {
-    let (bytes, length) = if matches!(format.data_type.scalar, Scalar::WString(_) | Scalar::WChar) {
+    let (bytes, length) = if is_utf16(format) {
         (text.encode_utf16().flat_map(u16::to_be_bytes).collect(), text.encode_utf16().count())
     } else {
         let (bytes, _, unmappable) = format.encoding.encode(text);

@@ -171,3 +171,12 @@ fn kepware_strings_of_omron_and_padding_with_nul() {
     let tags = "name,address,type,access,byte_order\nh,D00200,string[10],ro,\nl,D00200,string[4],ro,badc\n";
     assert_eq!(as_csv(export), (tags.into(), Vec::new()));
 }
+
+#[test]
+fn an_array_of_char_stays_a_list_and_a_note_names_the_type_for_a_text() {
+    let source =
+        "DATA_BLOCK DB4\nSTRUCT\ncode : ARRAY[1..8] OF CHAR;\nEND_STRUCT;\nBEGIN\nEND_DATA_BLOCK";
+    let result = imported(source.as_bytes(), Hints::for_config()).unwrap();
+    assert_eq!(result.rows[0].get("type"), Some("char[8]"));
+    assert!(matches!(&result.notes[..], [note] if note.ends_with("its type to chars[8]")));
+}

@@ -90,7 +90,9 @@ impl Cpu {
             || self.profile.is_read_only(spelling.area_name, &numbers)
         {
             WriteMethod::Never("this memory is read-only")
-        } else if data_type.scalar.is_string() && memory == Memory::Bytes {
+        } else if matches!(data_type.scalar, Scalar::String(_) | Scalar::WString(_))
+            && memory == Memory::Bytes
+        {
             WriteMethod::AfterReading
         } else {
             WriteMethod::Direct
@@ -338,8 +340,10 @@ fn resolve_type(
     let name = scalar.to_string();
     let sized: DataType =
         format!("{}[{length}]", name.split('[').next().unwrap_or_default()).parse()?;
-    let is_open = own.count.is_none()
-        && !matches!(own.scalar, Scalar::String(len) | Scalar::WString(len) if len != MAX_STRING_LEN);
+    let is_open = match own.scalar {
+        Scalar::String(len) | Scalar::WString(len) => len == MAX_STRING_LEN,
+        scalar => own.count.is_none() && !scalar.is_string(),
+    };
     if !is_open && own != sized {
         return Err(format!("the address says {sized}, but the tag's type is {own}"));
     }
@@ -347,7 +351,8 @@ fn resolve_type(
 }
 
 fn is_same_size(a: Scalar, b: Scalar) -> bool {
-    let class = |scalar: Scalar| (scalar == Scalar::Bool, scalar.is_string(), scalar.width());
+    let has_header = |scalar| matches!(scalar, Scalar::String(_) | Scalar::WString(_));
+    let class = |scalar: Scalar| (scalar == Scalar::Bool, has_header(scalar), scalar.width());
     class(a) == class(b)
 }
 

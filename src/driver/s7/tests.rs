@@ -229,3 +229,17 @@ fn the_analogue_areas_of_an_s7_200_travel_as_words() {
         assert!(locate(driver, tag).unwrap_err().contains(cause), "{tag}");
     }
 }
+
+#[test]
+fn an_array_of_char_is_one_text_without_a_header() {
+    for spelling in ["DB1.DBB4 as chars[6]", "DB1,C4.6 as chars[6]", "%DB1:4:CHARS[6]"] {
+        let located = find(spelling);
+        assert_eq!((located.place.span.offset, located.place.span.len), (4, 6), "{spelling}");
+        assert_eq!(located.place.write, crate::tag::WriteMethod::Direct);
+    }
+    assert!(locate(&device("s7-300", "").driver, "DB1,C4.6 as chars[8]").is_err());
+    assert!(locate(&device("s7-300", "").driver, "DB1,S4.6 as chars[6]").is_err());
+    let keys = "tags.t = { address = 'DB1.DBB4', type = 'chars[4]', encoding = 'gbk' }";
+    let text = device("s7-300", keys).tags[0].decode(&hex("D6D00041")).unwrap();
+    assert_eq!(text.to_string(), "\"中\"");
+}

@@ -130,6 +130,12 @@ impl Layout<'_> {
             (self.elementary(element).filter(|scalar| !scalar.is_string()), count, inner_bounds)
         {
             self.add(name, DataType { scalar, count }, member);
+            if let (Scalar::Char | Scalar::WChar, Some(len @ 2..=4096)) = (scalar, count) {
+                self.notes.push(format!(
+                    "line {}: {name} is a list of characters; to read it as one text, change its type to {scalar}s[{len}]",
+                    member.line
+                ));
+            }
             self.bit = self.bit.next_multiple_of(8);
             return Ok(());
         }

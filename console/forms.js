@@ -88,7 +88,7 @@ function collect(form, fields, old) {
     const [key, holder] = name.startsWith("alarm.") ? [name.slice(6), (values.alarm ??= {})] : [name, values];
     if (text === "") delete holder[key];
     else if (hint === FLAG) holder[key] = text === "true";
-    else holder[key] = NUMBERS.test(name) && Number.isFinite(Number(text)) ? Number(text) : text;
+    else holder[key] = NUMBERS.test(name) && Math.abs(Number(text)) <= Number.MAX_SAFE_INTEGER ? Number(text) : text;
   }
   if (Object.keys(values.alarm ?? {}).length === 0) delete values.alarm;
   return values;

@@ -15,13 +15,22 @@ const SPARE_ROWS = 30;
 /** @param {Tag} tag */
 const isText = (tag) => /^(w?(string|chars)\[\d+\]|w?char|l?tod|date|dtl?|ldt)$/.test(tag.type);
 
+/**
+ * The value with all its digits, so that writing it back changes nothing. Large integers are held as texts.
+ * @param {Tag} tag
+ */
+function editable({ type, value }) {
+  if (!Array.isArray(value)) return String(value ?? "");
+  return /^([iu]64|ltime)\[/.test(type) ? `[${value.join(",")}]` : JSON.stringify(value);
+}
+
 /** @param {Tag} tag */
 function askToWrite(tag) {
   const [name, unit] = [`${tag.device}.${tag.name}`, tag.unit ? ` ${tag.unit}` : ""];
   const input =
     tag.type === "bool"
       ? select({ name: "value" }, [["true", "true (on)"], ["false", "false (off)"]], String(tag.value ?? false))
-      : h("input", { name: "value", autocomplete: "off", required: !isText(tag), value: tag.value == null ? "" : format.value(tag.value) });
+      : h("input", { name: "value", autocomplete: "off", required: !isText(tag), value: editable(tag) });
   const limits = [tag.min !== null && `from ${tag.min}`, tag.max !== null && `up to ${tag.max}`].filter(Boolean).join(" ");
   /** @param {HTMLFormElement} form */
   const run = async (form) => {

@@ -11,7 +11,9 @@ use super::DAY;
 use super::section::{Section, parse_duration};
 use super::source::Problem;
 use crate::driver::Driver;
-use crate::tag::{Access, AlarmRule, ByteOrder, DataType, Details, Scalar, Scaling, Scan, Tag};
+use crate::tag::{
+    Access, AlarmRule, ByteOrder, DataType, Details, Limit, Scalar, Scaling, Scan, Tag,
+};
 use crate::tag_file::{self, Hints};
 
 const MAX_TAGS: usize = 500_000;
@@ -163,9 +165,9 @@ fn read_details(section: &Section<'_>) -> Details {
     let details = Details {
         scaling: scale
             .or(offset)
-            .map(|_| Scaling { scale: scale.unwrap_or(1.0), offset: offset.unwrap_or(0.0) }),
-        min: section.number("min"),
-        max: section.number("max"),
+            .map(|_| Scaling::new(scale.unwrap_or(1.0), offset.unwrap_or(0.0))),
+        min: read_limit(section, "min"),
+        max: read_limit(section, "max"),
         deadband: section.number("deadband"),
         unit: section.text("unit"),
         description: section.text("description"),
@@ -175,13 +177,21 @@ fn read_details(section: &Section<'_>) -> Details {
     if scale == Some(0.0) {
         section.error("scale", "cannot be 0");
     }
-    if details.min.zip(details.max).is_some_and(|(min, max)| min > max) {
+    if details.min.zip(details.max).is_some_and(|(min, max)| min.as_f64() > max.as_f64()) {
         section.error("min", "is above max");
     }
     if details.deadband.is_some_and(|deadband| deadband < 0.0) {
         section.error("deadband", "cannot be negative");
     }
     details
+}
+
+/// A whole number keeps all its digits. Above `i64`, TOML needs it in quotes.
+fn read_limit(section: &Section<'_>, key: &'static str) -> Option<Limit> {
+    let number = section.number(key)?;
+    let whole = section
+        .get(key, |value| Ok(value.to_i128().or_else(|| value.as_str()?.trim().parse().ok())));
+    Some(whole.flatten().map_or(Limit::Float(number), Limit::integer))
 }
 
 fn read_alarm(section: &Section<'_>) -> AlarmRule {

@@ -126,8 +126,8 @@ pub fn value(node: &Node) -> DataValue {
             );
         }
         Item::Range(index) => ExtensionObject::from_message(Range {
-            low: details(index).min.unwrap_or_default(),
-            high: details(index).max.unwrap_or_default(),
+            low: details(index).min.map_or(0.0, |min| min.as_f64()),
+            high: details(index).max.map_or(0.0, |max| max.as_f64()),
         })
         .into(),
         Item::Unit(index) => {

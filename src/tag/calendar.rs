@@ -6,6 +6,7 @@ use super::format::{from_bcd, to_bcd};
 use super::{Scalar, ValueError};
 
 const DATE_EPOCH: NaiveDate = NaiveDate::from_ymd_opt(1990, 1, 1).unwrap();
+const LAST_DATE_YEAR: i32 = 2168;
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const NANOS_PER_MILLI: u32 = 1_000_000;
 
@@ -20,11 +21,16 @@ pub fn decode(scalar: Scalar, bytes: &[u8], number: u64) -> Result<String, Strin
             time_of_day(number * u64::from(NANOS_PER_MILLI)).map(|t| t.format("%T%.3f").to_string())
         }
         Scalar::LTimeOfDay => time_of_day(number).map(|time| time.format("%T%.9f").to_string()),
-        Scalar::Date => DATE_EPOCH.checked_add_days(Days::new(number)).map(|date| date.to_string()),
+        Scalar::Date => DATE_EPOCH
+            .checked_add_days(Days::new(number))
+            .filter(|date| date.year() <= LAST_DATE_YEAR)
+            .map(|date| date.to_string()),
         Scalar::DateAndTime => {
             decode_date_and_time(bytes).map(|time| time.format("%FT%T%.3f").to_string())
         }
-        Scalar::Dtl => decode_dtl(bytes).map(|time| time.format("%FT%T%.f").to_string()),
+        Scalar::Dtl => decode_dtl(bytes)
+            .filter(|time| time.and_utc().timestamp_nanos_opt().is_some())
+            .map(|time| time.format("%FT%T%.f").to_string()),
         _ => i64::try_from(number)
             .ok()
             .map(|ns| DateTime::from_timestamp_nanos(ns).format("%FT%T%.f").to_string()),
@@ -87,7 +93,7 @@ pub fn encode(scalar: Scalar, text: &str) -> Result<u128, ValueError> {
         Scalar::Date => (
             text.parse::<NaiveDate>()
                 .ok()
-                .filter(|date| date.year() <= 2168)
+                .filter(|date| date.year() <= LAST_DATE_YEAR)
                 .and_then(|date| u128::try_from((date - DATE_EPOCH).num_days()).ok()),
             "a date like 1998-03-28, from 1990 to 2168",
         ),

@@ -143,6 +143,16 @@ impl Scalar {
         }
     }
 
+    /// The numbers that the PLC can hold; None unless it is an integer type.
+    pub fn integers(self) -> Option<RangeInclusive<i128>> {
+        match self {
+            Self::Bcd16 => Some(0..=9999),
+            Self::Bcd32 => Some(0..=99_999_999),
+            Self::S5Time => Some(0..=9_990_000),
+            _ => self.value_kind().integers(),
+        }
+    }
+
     pub fn is_number(self) -> bool {
         !matches!(self.value_kind(), ValueKind::Bool | ValueKind::Text)
     }

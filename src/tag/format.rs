@@ -262,18 +262,14 @@ impl Format {
     fn encode_element(&self, value: &Value, target: &mut [u8]) -> Result<(), ValueError> {
         use Scalar::*;
         let scalar = self.data_type.scalar;
-        let bits = 8 * target.len() as u32;
-        let integer = |range| as_integer(value, range, scalar);
-        let raw: u128 = match scalar {
-            Bcd16 | Bcd32 => to_bcd(integer(0..=10i128.pow(bits / 4) - 1)? as u64).into(),
-            F32 => (as_float(value, f32::MAX.into())? as f32).to_bits().into(),
-            F64 => as_float(value, f64::MAX)?.to_bits().into(),
-            S5Time => to_s5time(integer(0..=9_990_000)? as u64)?.into(),
-            Char | WChar => text::encode_character(self, as_text(value)?)?.into(),
-            _ => match scalar.value_kind().integers() {
-                Some(range) => integer(range)? as u128,
-                None => calendar::encode(scalar, as_text(value)?)?,
-            },
+        let raw: u128 = match (scalar, scalar.integers()) {
+            (Bcd16 | Bcd32, Some(range)) => to_bcd(as_integer(value, range, scalar)? as u64).into(),
+            (S5Time, Some(range)) => to_s5time(as_integer(value, range, scalar)? as u64)?.into(),
+            (_, Some(range)) => as_integer(value, range, scalar)? as u128,
+            (F32, _) => (as_float(value, f32::MAX.into())? as f32).to_bits().into(),
+            (F64, _) => as_float(value, f64::MAX)?.to_bits().into(),
+            (Char | WChar, _) => text::encode_character(self, as_text(value)?)?.into(),
+            _ => calendar::encode(scalar, as_text(value)?)?,
         };
         target.copy_from_slice(&raw.to_be_bytes()[16 - target.len()..]);
         Ok(())

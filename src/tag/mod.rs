@@ -3,10 +3,13 @@
 mod alarm_rule;
 mod calendar;
 mod data_type;
+mod decimal;
 mod format;
+mod limits;
 mod name;
 mod place;
 mod sample;
+mod scaling;
 mod text;
 mod value;
 
@@ -17,9 +20,11 @@ use std::time::Duration;
 pub use alarm_rule::{AlarmRule, Level, Observation};
 pub use data_type::{DataType, Scalar, ValueKind};
 pub use format::{ByteOrder, Format, Memory, Payload};
+pub use limits::Limit;
 pub use name::{check_device_name, check_name, check_tag_name};
 pub use place::{Area, Place, Span, WriteMethod};
 pub use sample::{Bad, Cause, Reading, Sample};
+pub use scaling::Scaling;
 pub use value::{Value, ValueError};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,8 +43,8 @@ pub struct Tag {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Details {
     pub scaling: Option<Scaling>,
-    pub min: Option<f64>,
-    pub max: Option<f64>,
+    pub min: Option<Limit>,
+    pub max: Option<Limit>,
     pub deadband: Option<f64>,
     pub unit: Option<String>,
     pub description: Option<String>,
@@ -97,29 +102,6 @@ impl Access {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Scaling {
-    pub scale: f64,
-    pub offset: f64,
-}
-
-impl Scaling {
-    fn apply(self, raw: f64) -> f64 {
-        // Dividing by ten gives 23.4 where multiplying by 0.1 gives 23.400000000000002.
-        let divisor = (1.0 / self.scale).round();
-        let scaled = if divisor != 0.0 && 1.0 / divisor == self.scale {
-            raw / divisor
-        } else {
-            raw * self.scale
-        };
-        scaled + self.offset
-    }
-
-    fn invert(self, value: f64) -> f64 {
-        (value - self.offset) / self.scale
-    }
-}
-
 impl Tag {
     /// What clients see: scaling turns every number into an `f64`.
     pub fn value_kind(&self) -> ValueKind {
@@ -136,10 +118,10 @@ impl Tag {
     /// Turns the bytes at the tag's place into its value.
     pub fn decode(&self, bytes: &[u8]) -> Reading {
         let mut decoded = self.format.decode(bytes);
-        if let (Some(scaling), Ok(raw)) = (self.details.scaling, &decoded) {
-            decoded = raw.try_map(&|raw| match raw.as_f64().map(|raw| scaling.apply(raw)) {
-                Some(scaled) if scaled.is_finite() => Ok(Value::F64(scaled)),
-                _ => Err(format!("{raw} is out of range once scaled")),
+        if let (Some(scaling), Ok(raw)) = (&self.details.scaling, &decoded) {
+            decoded = raw.try_map(&|raw| match scaling.apply(raw) {
+                Some(scaled) => Ok(Value::F64(scaled)),
+                None => Err(format!("{raw} is out of range once scaled")),
             });
         }
         decoded.map_err(|problem| Bad::new(Cause::BadData, format!("{}: {problem}", self.address)))
@@ -148,33 +130,6 @@ impl Tag {
     /// Checks a value that is to be written against the tag's type and limits, and encodes it.
     pub fn encode(&self, value: &Value) -> Result<Payload, ValueError> {
         self.format.encode(&value.try_map(&|element| self.to_raw(element))?)
-    }
-
-    fn to_raw(&self, value: &Value) -> Result<Value, ValueError> {
-        let Some(number) = value.as_f64() else { return Ok(value.clone()) };
-        self.check_limits(number, 0.0)?;
-        let Some(scaling) = self.details.scaling else { return Ok(value.clone()) };
-        let mut raw = scaling.invert(number);
-        if !matches!(self.format.data_type.scalar, Scalar::F32 | Scalar::F64) {
-            raw = raw.round();
-            // Rounding must not carry the value past a limit.
-            self.check_limits(scaling.apply(raw), scaling.scale.abs() * 1e-6).map_err(|error| {
-                ValueError::Range(format!("the PLC can only hold {number} rounded, and {error}"))
-            })?;
-        }
-        Ok(Value::F64(raw))
-    }
-
-    fn check_limits(&self, number: f64, tolerance: f64) -> Result<(), ValueError> {
-        match (self.details.min, self.details.max) {
-            (Some(min), _) if number < min - tolerance => {
-                Err(ValueError::Range(format!("{number} is below the tag's minimum of {min}")))
-            }
-            (_, Some(max)) if number > max + tolerance => {
-                Err(ValueError::Range(format!("{number} is above the tag's maximum of {max}")))
-            }
-            _ => Ok(()),
-        }
     }
 
     /// Whether `new` differs enough from the last reported reading to be reported.
@@ -193,5 +148,7 @@ impl Tag {
     }
 }
 
+#[cfg(test)]
+mod number_tests;
 #[cfg(test)]
 mod tests;

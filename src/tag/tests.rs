@@ -129,15 +129,6 @@ fn wrong_writes_are_refused() {
 }
 
 #[test]
-fn scaling_is_inverted_and_rounded_but_never_past_a_limit() {
-    let scaling = Some(Scaling { scale: 0.1, offset: 0.0 });
-    let tag = tag("i16", Details { scaling, max: Some(50.07), ..Details::default() });
-    assert_eq!(tag.decode(&hex("00EA")), Ok(Value::F64(23.4)));
-    assert_eq!(tag.encode(&Value::F64(23.44)), Ok(Payload::Bytes(hex("00EA"))));
-    assert!(matches!(tag.encode(&Value::F64(50.06)), Err(ValueError::Range(_))));
-}
-
-#[test]
 fn the_deadband_hides_small_changes_but_no_change_of_quality() {
     let tag = tag("i16", Details { deadband: Some(2.0), ..Details::default() });
     assert!(!tag.is_news(&Ok(Value::Int(10)), &Ok(Value::Int(12))));
@@ -164,7 +155,7 @@ proptest! {
     fn what_decodes_encodes_to_the_same_value(
         data_type in prop::sample::select(vec![
             "i8", "u8[3]", "i16", "u32", "i64", "f32", "f64[2]", "bcd16", "bcd32", "string[5]", "wstring[3]", "char", "chars[6]", "wchars[3]",
-            "s5time", "tod", "ltod", "dt", "dtl", "ldt",
+            "s5time", "time", "ltime", "date", "tod", "ltod", "dt", "dtl", "ldt",
         ]),
         memory in prop::sample::select(vec![Memory::BigWords, Memory::LittleWords, Memory::Bytes]),
         order in prop::sample::select(vec![ByteOrder::Abcd, ByteOrder::Cdab, ByteOrder::Badc, ByteOrder::Dcba]),

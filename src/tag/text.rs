@@ -108,7 +108,7 @@ pub fn encode(format: &Format, text: &str) -> Result<Vec<u8>, ValueError> {
         }
         0 => {
             body.resize(format.size() as usize, 0);
-            if format.order.swaps_bytes() {
+            if format.order.swaps_bytes() && !is_utf16(format) {
                 swap_pairs(&mut body);
             }
             vec![]

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::ValueKind;
+use super::decimal::Decimal;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
@@ -31,6 +32,11 @@ impl Value {
         i64::try_from(number).map_or(Self::Huge(number), Self::Int)
     }
 
+    /// Takes a number that `i64` or `u64` holds.
+    pub(super) fn integer(number: i128) -> Self {
+        i64::try_from(number).map_or(Self::Huge(number as u64), Self::Int)
+    }
+
     pub fn text(text: impl AsRef<str>) -> Self {
         Self::Text(text.as_ref().into())
     }
@@ -50,8 +56,17 @@ impl Value {
         match self {
             Self::Bool(state) => Some(f64::from(*state)),
             // As it is shown: widened, the REAL 40.2 would lie above a limit of 40.2.
-            Self::F32(number) => number.to_string().parse().ok(),
+            Self::F32(number) => Some(as_shown(*number)),
             _ => self.as_f64(),
+        }
+    }
+
+    /// A finite number, as it is shown.
+    pub(super) fn as_decimal(&self) -> Option<Decimal> {
+        match *self {
+            Self::F32(number) => Decimal::shown(number),
+            Self::F64(number) => Decimal::shown(number),
+            _ => self.as_integer().map(Decimal::from),
         }
     }
 
@@ -80,6 +95,7 @@ impl Value {
             (ValueKind::Bool, Self::Bool(_)) | (ValueKind::Text, Self::Text(_)) => {
                 Some(value.clone())
             }
+            (ValueKind::F64, &Self::F32(number)) => Some(Self::F64(as_shown(number))),
             (ValueKind::F64, _) => value.as_f64().map(Self::F64),
             (ValueKind::F32, _) => value
                 .as_f64()
@@ -89,7 +105,7 @@ impl Value {
                 let number = value
                     .as_integer()
                     .filter(|number| kind.integers().is_some_and(|range| range.contains(number)))?;
-                Some(i64::try_from(number).map_or(Self::Huge(number as u64), Self::Int))
+                Some(Self::integer(number))
             }
         };
         self.try_map(&|value| fit(value).ok_or(())).ok()
@@ -99,6 +115,10 @@ impl Value {
         match (self, other, self.as_f64(), other.as_f64()) {
             (Self::Array(old), Self::Array(new), ..) if old.len() == new.len() => {
                 old.iter().zip(new.iter()).any(|(old, new)| old.differs_by_more_than(new, deadband))
+            }
+            (Self::Int(_) | Self::Huge(_), Self::Int(_) | Self::Huge(_), ..) => {
+                let both = self.as_integer().zip(other.as_integer());
+                both.is_some_and(|(old, new)| old.abs_diff(new) as f64 > deadband)
             }
             (.., Some(old), Some(new)) => (old - new).abs() > deadband,
             _ => self != other,
@@ -142,13 +162,20 @@ impl Value {
     }
 }
 
+/// The `f64` that is written with the same digits.
+fn as_shown(number: f32) -> f64 {
+    let widened = f64::from(number);
+    Decimal::shown(number).map_or(widened, |decimal| decimal.to_f64().copysign(widened))
+}
+
 impl serde::Serialize for Value {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Bool(state) => serializer.serialize_bool(*state),
             Self::Int(number) => serializer.serialize_i64(*number),
             Self::Huge(number) => serializer.serialize_u64(*number),
-            Self::F32(number) => serializer.serialize_f32(*number),
+            // Inside a `serde_json::Value`, as in an event, an `f32` would be widened to 23.399999618530273.
+            Self::F32(number) => serializer.serialize_f64(as_shown(*number)),
             Self::F64(number) => serializer.serialize_f64(*number),
             Self::Text(text) => serializer.serialize_str(text),
             Self::Array(elements) => serializer.collect_seq(elements.iter()),

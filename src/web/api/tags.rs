@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::{Params, find_tag};
 use crate::auth::Role;
 use crate::plant::{self, Channel, Device, WriteError, WriteFailure, WriteRequest};
-use crate::tag::{Access, Sample, Tag};
+use crate::tag::{Access, Limit, Sample, Tag};
 use crate::web::access::Caller;
 use crate::web::{ApiError, AppState};
 
@@ -38,8 +38,8 @@ struct Listed<'a> {
     access: Access,
     unit: Option<&'a str>,
     description: Option<&'a str>,
-    min: Option<f64>,
-    max: Option<f64>,
+    min: Option<Limit>,
+    max: Option<Limit>,
     history: bool,
     #[serde(flatten)]
     sample: Sample,

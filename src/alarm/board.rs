@@ -1,6 +1,8 @@
 //! The life of alarms: pending, raised, cleared, acknowledged. It is handed the time, and touches nothing.
+//!
+//! Only `alarms` and `retain` look at every alarm.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,6 +46,8 @@ pub struct Board {
     alarms: BTreeMap<AlarmId, Alarm>,
     /// Conditions that hold, and when their delay is over.
     pending: BTreeMap<AlarmId, (Instant, Alarm)>,
+    /// The same, with the earliest first.
+    by_due: BTreeSet<(Instant, AlarmId)>,
     transitions: Vec<(Transition, Alarm)>,
 }
 
@@ -52,6 +56,7 @@ impl Board {
         Self {
             alarms: stored.into_iter().map(|alarm| (alarm.id.clone(), alarm)).collect(),
             pending: BTreeMap::new(),
+            by_due: BTreeSet::new(),
             transitions: Vec::new(),
         }
     }
@@ -60,12 +65,16 @@ impl Board {
         self.alarms.values().cloned().collect()
     }
 
+    pub fn get(&self, id: &AlarmId) -> Option<&Alarm> {
+        self.alarms.get(id)
+    }
+
     pub fn take_transitions(&mut self) -> Vec<(Transition, Alarm)> {
         std::mem::take(&mut self.transitions)
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.pending.values().map(|(due, _)| *due).min()
+        self.by_due.first().map(|(due, _)| *due)
     }
 
     /// `describe` gives the severity and message.
@@ -95,6 +104,7 @@ impl Board {
                     acknowledged: false,
                     acknowledged_by: None,
                 };
+                self.by_due.insert((due, id.clone()));
                 self.pending.insert(id, (due, alarm));
                 if due <= now {
                     self.raise_due(now);
@@ -103,12 +113,19 @@ impl Board {
             (Observation::Normal, true) => self.update(&id, Transition::Cleared, |alarm| {
                 (alarm.active, alarm.value) = (false, value())
             }),
-            _ => _ = self.pending.remove(&id),
+            _ => {
+                if let Some((due, _)) = self.pending.remove(&id) {
+                    self.by_due.remove(&(due, id));
+                }
+            }
         }
     }
 
     pub fn raise_due(&mut self, now: Instant) {
-        for (id, (_, alarm)) in self.pending.extract_if(.., |_, (due, _)| *due <= now) {
+        while self.next_due().is_some_and(|due| due <= now)
+            && let Some((_, id)) = self.by_due.pop_first()
+            && let Some((_, alarm)) = self.pending.remove(&id)
+        {
             let alarm = Alarm { raised: Timestamp::now(), ..alarm };
             self.transitions.push((Transition::Raised, alarm.clone()));
             self.alarms.insert(id, alarm);
@@ -127,6 +144,7 @@ impl Board {
 
     pub fn retain(&mut self, has_rule: impl Fn(&AlarmId) -> bool) {
         self.pending.retain(|id, _| has_rule(id));
+        self.by_due.retain(|(_, id)| self.pending.contains_key(id));
         for (_, alarm) in self.alarms.extract_if(.., |id, _| !has_rule(id)) {
             let message =
                 format!("{} (the alarm was removed from the configuration)", alarm.message);

@@ -1,6 +1,10 @@
 //! Watches tags and devices for alarms, and keeps the alarms' state in the history file.
+//!
+//! A change costs the same however many alarms and devices there are. Only a start, a reload and
+//! falling behind look at them all.
 
 mod board;
+mod stored;
 
 use std::sync::Arc;
 
@@ -14,8 +18,6 @@ use board::{Board, Transition};
 
 pub use board::{Alarm, AlarmId};
 
-const NOTE: &str = "alarms";
-
 pub struct Alarms {
     plant: Arc<Plant>,
     board: Mutex<Board>,
@@ -23,8 +25,7 @@ pub struct Alarms {
 
 impl Alarms {
     pub fn new(plant: Arc<Plant>) -> Self {
-        let stored = plant.history.note(NOTE).and_then(|note| serde_json::from_slice(&note).ok());
-        Self { board: Mutex::new(Board::new(stored.unwrap_or_default())), plant }
+        Self { board: Mutex::new(Board::new(stored::load(&plant.history))), plant }
     }
 
     /// Those that are active or unacknowledged, the most severe first.
@@ -40,7 +41,9 @@ impl Alarms {
     }
 
     pub async fn run(&self) {
-        let (mut changes, mut devices) = (self.plant.watch_changes(), self.plant.watch_devices());
+        let mut changes = self.plant.watch_changes();
+        let mut events = self.plant.watch_events();
+        let mut devices = self.plant.watch_devices();
         let mut catalog = self.plant.catalog();
         self.review(&catalog);
         loop {
@@ -48,9 +51,19 @@ impl Alarms {
             tokio::select! {
                 // A device is online before its values arrive, and the events should say so in that order.
                 biased;
-                Ok(()) = devices.changed() => match Arc::ptr_eq(&std::mem::replace(&mut catalog, self.plant.catalog()), &catalog) {
-                    true => self.change(|board| catalog.values().for_each(|device| observe_device(board, device))),
-                    false => self.review(&catalog),
+                Ok(()) = devices.changed() => {
+                    let old = std::mem::replace(&mut catalog, self.plant.catalog());
+                    if !Arc::ptr_eq(&old, &catalog) {
+                        self.review(&catalog);
+                    }
+                }
+                received = events.recv() => match received {
+                    Ok(event) => self.observe_event(&catalog, &event),
+                    Err(RecvError::Lagged(_)) => {
+                        events = events.resubscribe();
+                        self.change(|board| catalog.values().for_each(|device| observe_device(board, device)));
+                    }
+                    Err(RecvError::Closed) => return,
                 },
                 () = tokio::time::sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {
                     self.change(|board| board.raise_due(Instant::now()));
@@ -69,7 +82,16 @@ impl Alarms {
         }
     }
 
-    /// Looks at everything anew, and drops the alarms whose rule is gone.
+    /// Each change of a device's state is an event, which says which device to look at.
+    fn observe_event(&self, catalog: &Catalog, event: &Event) {
+        if event.kind == EventKind::Device
+            && let Some(device) = event.device.as_ref().and_then(|name| catalog.get(name))
+        {
+            self.change(|board| observe_device(board, device));
+        }
+    }
+
+    /// Looks at everything again, and drops the alarms whose rule is gone.
     fn review(&self, catalog: &Catalog) {
         self.change(|board| {
             board.retain(|id| {
@@ -101,9 +123,8 @@ impl Alarms {
         let result = change(&mut board);
         let transitions = board.take_transitions();
         if !transitions.is_empty() {
-            self.plant
-                .history
-                .set_note(NOTE, serde_json::to_vec(&board.alarms()).unwrap_or_default());
+            let note = |(_, Alarm { id, .. }): &(_, Alarm)| stored::change(id, board.get(id));
+            self.plant.history.change_notes(transitions.iter().map(note).collect());
         }
         for (transition, alarm) in transitions {
             let (state, message) = match transition {
@@ -169,3 +190,6 @@ fn observe_device(board: &mut Board, device: &Device) {
         });
     }
 }
+
+#[cfg(test)]
+mod tests;

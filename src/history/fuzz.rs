@@ -20,7 +20,8 @@ pub fn history(input: &[u8]) {
         Some(made.info)
     );
 
-    super::progress::recover(input, input, &mut Vec::new());
+    super::progress::recover(input, input, &mut Vec::new(), &mut Default::default());
+    super::progress::Entry::decode(input);
 
     let mut cursor = Cursor(input);
     let (start, body) = (cursor.bytes().unwrap_or_default(), cursor.0);

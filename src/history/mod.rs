@@ -4,7 +4,7 @@
 //! - A record is one scan's changes, or one event. Records are numbered by `Position`, which alone gives their order;
 //!   the wall clock may jump. Numbers may be missing where data was lost, and are not reused while their data exists.
 //! - Appending never waits for the disk. New records collect in the open run, in memory, where readers see them at once.
-//! - The writer thread copies the open run to the tail file, or to the journal when anything else needs a commit.
+//! - The writer thread copies the open run and changed notes to the tail file, or to the journal when anything else needs a commit.
 //!   A full run is closed and becomes a segment, in which the records are regrouped by tag so that one tag
 //!   can be read without the others.
 //! - Every record is in a segment or in a run, and segments are older than runs. Retention drops whole segments.
@@ -15,6 +15,7 @@
 mod codec;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod notes;
 mod overlay;
 mod progress;
 mod query;
@@ -34,10 +35,12 @@ use tokio::sync::Notify;
 
 use crate::tag::{Bad, Cause, Reading, Value};
 use crate::time::Timestamp;
+use notes::Notes;
 use run::Run;
 use segment::SegmentInfo;
 use store::Store;
 
+pub use notes::NoteChange;
 pub use query::{Mark, Page, Query};
 pub use reader::Reader;
 pub use writer::{Writer, WriterThread};
@@ -132,8 +135,7 @@ struct Log {
     series: SeriesNames,
     acknowledged: Option<Position>,
     has_consumer: bool,
-    notes: BTreeMap<String, Vec<u8>>,
-    changed_notes: Vec<String>,
+    notes: Notes,
     losses: Vec<Loss>,
     lost_samples: u64,
     problem: Option<String>,
@@ -284,19 +286,24 @@ impl History {
         log.acknowledged = log.acknowledged.max(Some(up_to));
     }
 
-    /// A small piece of state that is committed with the samples.
+    /// A small piece of state that is stored with the samples.
     pub fn note(&self, name: &str) -> Option<Vec<u8>> {
         self.log.lock().notes.get(name).cloned()
     }
 
+    pub fn notes_starting_with(&self, prefix: &str) -> BTreeMap<String, Vec<u8>> {
+        let log = self.log.lock();
+        log.notes.starting_with(prefix).map(|(name, note)| (name.clone(), note.clone())).collect()
+    }
+
     pub fn set_note(&self, name: &str, content: Vec<u8>) {
+        self.change_notes(vec![NoteChange { name: name.into(), content: Some(content) }]);
+    }
+
+    /// After a crash, either all of these changes are there, or none.
+    pub fn change_notes(&self, changes: Vec<NoteChange>) {
         let mut log = self.log.lock();
-        if log.notes.get(name) != Some(&content) {
-            log.notes.insert(name.into(), content);
-            if !log.changed_notes.iter().any(|changed| changed == name) {
-                log.changed_notes.push(name.into());
-            }
-        }
+        changes.into_iter().for_each(|change| log.notes.change(change));
     }
 
     pub fn set_limits(&self, limits: Limits) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::codec::{self, Cursor};
+use super::notes::{self, NoteChange, Notes};
 use super::run::Run;
 use super::{Log, Position, tail};
 use crate::time::Timestamp;
@@ -36,31 +37,58 @@ impl Progress {
         bytes
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut cursor = Cursor(bytes);
+    fn decode(cursor: &mut Cursor<'_>) -> Option<Self> {
         let (end, acknowledged, age) =
             (cursor.varint()?, cursor.varint()?.checked_sub(1), cursor.varint()?);
         Some(Self { end, acknowledged, age, wall_clock: Timestamp(cursor.signed()?) })
     }
 }
 
-/// Adds the tail's records to the journal's, and returns the latest progress. An entry is a progress and records.
-pub fn recover(tail: &[u8], note: &[u8], journal: &mut Vec<Run>) -> Option<Progress> {
-    let mut progress = Progress::decode(note)?;
-    for entry in tail::entries(tail, note) {
-        let mut cursor = Cursor(entry);
-        let later = cursor.bytes().and_then(Progress::decode);
+/// One entry of the tail.
+pub struct Entry<'a> {
+    pub progress: Progress,
+    pub notes: Vec<NoteChange>,
+    pub records: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// The notes follow the progress within its length, where version 0.1.0 skips them.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut head = self.progress.encode();
+        notes::encode(&mut head, &self.notes);
+        let mut bytes = Vec::new();
+        codec::put_bytes(&mut bytes, &head);
+        bytes.extend(self.records);
+        bytes
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let mut cursor = Cursor(bytes);
+        let mut head = Cursor(cursor.bytes()?);
+        let progress = Progress::decode(&mut head)?;
+        Some(Self { progress, notes: notes::decode(head)?, records: cursor.0 })
+    }
+}
+
+/// Adds the tail's records and notes to those of the last commit, and returns the latest progress.
+pub fn recover(
+    tail: &[u8],
+    commit: &[u8],
+    journal: &mut Vec<Run>,
+    notes: &mut Notes,
+) -> Option<Progress> {
+    let mut progress = Progress::decode(&mut Cursor(commit))?;
+    for entry in tail::entries(tail, commit).map_while(Entry::decode) {
         let mut records = Run::new(progress.end);
-        let Some(later) =
-            later.filter(|later| records.extend(cursor.0).is_some() && records.end() == later.end)
-        else {
+        if records.extend(entry.records).is_none() || records.end() != entry.progress.end {
             break;
-        };
+        }
         match journal.last_mut().filter(|run| run.end() == records.first) {
-            Some(run) => _ = run.extend(cursor.0),
+            Some(run) => _ = run.extend(entry.records),
             None => journal.extend((records.size() > 0).then_some(records)),
         }
-        progress = later;
+        entry.notes.into_iter().for_each(|change| notes.change(change));
+        progress = entry.progress;
     }
     Some(progress)
 }

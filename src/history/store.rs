@@ -12,7 +12,7 @@ use super::codec::{self, Cursor};
 use super::overlay::Overlay;
 use super::run::Run;
 use super::segment::{self, Segment, SegmentInfo, Stream};
-use super::{Position, SeriesName};
+use super::{NoteChange, Position, SeriesName};
 
 pub const FORMAT_VERSION: u64 = 1;
 
@@ -97,7 +97,7 @@ pub struct Contents {
 /// Everything that one commit changes.
 #[derive(Default)]
 pub struct Commit<'a> {
-    pub notes: Vec<(String, Vec<u8>)>,
+    pub notes: Vec<NoteChange>,
     /// The index of the first name, and the names.
     pub new_series: (usize, &'a [SeriesName]),
     pub new_segments: &'a [Segment],
@@ -223,8 +223,11 @@ impl Store {
                 if let Some((first, records)) = &commit.journal_row {
                     journal.insert(first, &*with_checksum(records))?;
                 }
-                for (name, content) in &commit.notes {
-                    notes.insert(name.as_str(), &*with_checksum(content))?;
+                for NoteChange { name, content } in &commit.notes {
+                    match content {
+                        Some(content) => notes.insert(name.as_str(), &*with_checksum(content))?,
+                        None => notes.remove(name.as_str())?,
+                    };
                 }
             }
             Ok(write.commit()?)

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 
-use super::codec;
-use super::progress::{Progress, recover};
+use super::notes::{NoteChange, Notes};
+use super::progress::{Entry, Progress, recover};
 use super::run::Run;
 use super::segment::{Segment, SegmentInfo};
 use super::store::{Commit, Contents, Store, StoreError};
@@ -142,10 +142,10 @@ impl Writer {
         let newest = tail
             .read()
             .with_context(|| format!("cannot read {} in {}", tail::FILE_NAME, folder.display()))?;
-        let progress = contents
-            .notes
-            .get(PROGRESS_NOTE)
-            .and_then(|note| recover(&newest, note, &mut contents.journal));
+        let last_commit = contents.notes.remove(PROGRESS_NOTE);
+        log.notes = Notes::new(contents.notes);
+        let progress = last_commit
+            .and_then(|note| recover(&newest, &note, &mut contents.journal, &mut log.notes));
         let end = progress.as_ref().map_or(0, |progress| progress.end);
         let committed = Committed {
             is_initialised: progress.is_some(),
@@ -164,7 +164,7 @@ impl Writer {
         log.closed = contents.journal.into_iter().map(Arc::new).collect();
         log.open = Run::new(committed.end);
         log.series = SeriesNames(Arc::new(contents.series));
-        (log.notes, log.acknowledged) = (contents.notes, committed.acknowledged);
+        log.acknowledged = committed.acknowledged;
         Ok(Self {
             history: Arc::new(History { log: log.into(), ..History::default() }),
             path,
@@ -289,14 +289,7 @@ impl Writer {
         let (journal_start, row_start) = (log.open.first, self.committed.end.max(log.open.first));
         let journal_row = Some((row_start, log.open.bytes_from(row_start).to_vec()))
             .filter(|(_, bytes)| !bytes.is_empty());
-        let is_wanted =
-            |name: &String| !self.committed.is_initialised || log.changed_notes.contains(name);
-        let mut notes: Vec<_> = log
-            .notes
-            .iter()
-            .filter(|(name, _)| is_wanted(name))
-            .map(|(name, note)| (name.clone(), note.clone()))
-            .collect();
+        let mut notes = log.notes.uncommitted(!self.committed.is_initialised);
         let progress = Progress::of(&log, age, now);
         drop(log);
 
@@ -306,7 +299,7 @@ impl Writer {
             closed.iter().map(|run| Segment::of(run, closed_at(run))).collect();
         let dropped = self.expired(&history.log.lock(), &new_segments, age);
         let unsent = self.count_unsent(&dropped);
-        notes.push((PROGRESS_NOTE.into(), progress.encode()));
+        notes.push(NoteChange { name: PROGRESS_NOTE.into(), content: Some(progress.encode()) });
         let commit = Commit {
             notes,
             new_series: (self.committed.series, &series.0[self.committed.series..]),
@@ -326,12 +319,7 @@ impl Writer {
             acknowledged: progress.acknowledged,
         };
         let log = &mut *history.log.lock();
-        log.changed_notes.retain(|name| {
-            !commit
-                .notes
-                .iter()
-                .any(|(saved, note)| saved == name && log.notes.get(name) == Some(note))
-        });
+        log.notes.mark_committed(&commit.notes);
         log.closed.retain(|run| run.first >= journal_start);
         log.segments.drain(..dropped.len());
         log.segments.extend(new_segments.into_iter().map(|segment| segment.info));
@@ -356,25 +344,31 @@ impl Writer {
         let is_routine = self.committed.is_initialised
             && !log.stopping
             && log.series.0.len() == self.committed.series
-            && log.changed_notes.is_empty()
             && log.closed.is_empty()
             && self.expired(&log, &[], age).is_empty();
         if !is_routine {
             return false;
         }
-        let (progress, records) =
-            (Progress::of(&log, age, now), log.open.bytes_from(self.committed.tail_end));
-        if records.is_empty() && progress.acknowledged == self.committed.acknowledged {
+        let entry = Entry {
+            progress: Progress::of(&log, age, now),
+            notes: log.notes.unsaved(),
+            records: log.open.bytes_from(self.committed.tail_end),
+        };
+        if entry.records.is_empty()
+            && entry.notes.is_empty()
+            && entry.progress.acknowledged == self.committed.acknowledged
+        {
             return true;
         }
-        let (mut entry, max_len) = (Vec::new(), log.limits.run_bytes());
-        codec::put_bytes(&mut entry, &progress.encode());
-        entry.extend(records);
+        let bytes = entry.encode();
+        let max_len = log.limits.run_bytes();
+        let Entry { progress, notes, .. } = entry;
         drop(log);
-        let is_written = self.tail.append(&entry, max_len);
+        let is_written = self.tail.append(&bytes, max_len);
         if is_written {
-            (self.committed.tail_end, self.committed.acknowledged) =
-                (progress.end, progress.acknowledged);
+            self.committed.tail_end = progress.end;
+            self.committed.acknowledged = progress.acknowledged;
+            self.history.log.lock().notes.mark_saved(&notes);
         }
         is_written
     }

@@ -1,4 +1,5 @@
 mod model;
+mod notes;
 
 use std::path::Path;
 use std::sync::Arc;

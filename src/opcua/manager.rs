@@ -100,7 +100,9 @@ impl NodeManager for PlantManager {
         "plcgate"
     }
 
-    fn namespaces_for_user(&self, _: &RequestContext) -> Vec<NamespaceMetadata> {
+    fn namespaces_for_user(&self, context: &RequestContext) -> Vec<NamespaceMetadata> {
+        // This is the one call that the library makes when a session is activated.
+        self.logins.note_session(context);
         vec![NamespaceMetadata {
             namespace_uri: NAMESPACE_URI.into(),
             namespace_index: NAMESPACE,

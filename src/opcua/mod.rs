@@ -98,9 +98,9 @@ impl Service for OpcUaServer {
 
     async fn run(current: Current<Self>, stop: CancellationToken) -> anyhow::Result<()> {
         let this = current.borrow().clone();
-        let watchers = Arc::new(Watchers::new(this.plant.clone()));
         let anonymous = Box::new(move || current.borrow().config.anonymous);
-        let logins = Arc::new(Logins { users: this.users.clone(), anonymous });
+        let logins = Arc::new(Logins::new(this.users.clone(), anonymous));
+        let watchers = Arc::new(Watchers::new(this.plant.clone(), logins.clone()));
         let manager =
             PlantManager { plant: this.plant.clone(), logins, watchers: watchers.clone() };
         let prepared = this.clone();

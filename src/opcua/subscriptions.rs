@@ -11,7 +11,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use opcua::nodes::{BaseEventType, Event as UaEvent};
+use opcua::nodes::BaseEventType;
 use opcua::server::notify::SubscriptionDataNotifier;
 use opcua::server::{CreateMonitoredItem, MonitoredItemHandle, SubscriptionCache};
 use opcua::types::{AttributeId, DataValue, NodeId, ObjectTypeId, StatusCode, Variant};
@@ -20,6 +20,7 @@ use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::{Instant, MissedTickBehavior};
 
+use super::login::Logins;
 use super::nodes::{Item, NAMESPACE, Node};
 use super::{attributes, variant};
 use crate::history::SeriesId;
@@ -63,6 +64,7 @@ struct State {
 
 pub struct Watchers {
     plant: Arc<Plant>,
+    logins: Arc<Logins>,
     state: Mutex<State>,
     wake: Notify,
 }
@@ -115,13 +117,17 @@ impl Watched {
         &mut self,
         notifier: &mut SubscriptionDataNotifier<'_>,
         sessions: &Sessions,
+        denied: &HashSet<u32>,
         now: Instant,
         value: impl Fn() -> (DataValue, Timestamp),
     ) -> bool {
         let mut batch = notifier.notify_for(&self.id, AttributeId::Value);
         for watcher in self.watchers.iter_mut().filter(|watcher| watcher.is_waiting) {
             if let Some(interval) = watcher.readiness(sessions, now) {
-                let (value, time) = value();
+                let (value, time) = match denied.contains(&watcher.handle.subscription_id) {
+                    true => (access_denied(), Timestamp::now()),
+                    false => value(),
+                };
                 let value = watcher.disguise(value, time, interval);
                 (watcher.is_waiting, watcher.pushed) = (false, now);
                 batch
@@ -134,8 +140,8 @@ impl Watched {
 }
 
 impl Watchers {
-    pub fn new(plant: Arc<Plant>) -> Self {
-        Self { plant, state: Mutex::default(), wake: Notify::new() }
+    pub fn new(plant: Arc<Plant>, logins: Arc<Logins>) -> Self {
+        Self { plant, logins, state: Mutex::default(), wake: Notify::new() }
     }
 
     /// Gives a new item on a Value attribute its first value, and keeps it up to date from then on.
@@ -209,6 +215,7 @@ impl Watchers {
         retries.set_missed_tick_behavior(MissedTickBehavior::Delay);
         diagnostics.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut catalog, mut sessions) = (self.plant.catalog(), Sessions::new());
+        let mut denied = HashSet::new();
         loop {
             let has_waiting = !self.state.lock().waiting.is_empty();
             tokio::select! {
@@ -220,14 +227,17 @@ impl Watchers {
                     }
                     Err(RecvError::Closed) => return,
                 },
-                Ok(event) = events.recv() => announce(cache, &event),
+                Ok(event) = events.recv() => announce(cache, &self.logins, &event),
                 Ok(()) = devices.changed() => if !Arc::ptr_eq(&std::mem::replace(&mut catalog, self.plant.catalog()), &catalog) {
                     self.mark_all_waiting();
                 },
                 _ = retries.tick(), if has_waiting => self.retry(cache, &mut sessions),
                 _ = diagnostics.tick() => {
                     sessions.clear();
-                    self.sample_others(cache);
+                    if std::mem::replace(&mut denied, self.logins.denied_subscriptions(cache)) != denied {
+                        self.mark_all_waiting();
+                    }
+                    self.sample_others(cache, &denied);
                 }
                 () = self.wake.notified() => {}
             }
@@ -252,6 +262,7 @@ impl Watchers {
         {
             look_up_sessions(cache, sessions, watched);
         }
+        let denied = self.logins.denied_subscriptions(cache);
         let (mut notifier, now) = (cache.data_notifier(), Instant::now());
         for (index, reading) in &changes.readings {
             let Some(watched) = tags.get_mut(&series_of(*index)) else { continue };
@@ -266,7 +277,7 @@ impl Watchers {
                     changes.time,
                 )
             };
-            if watched.offer(&mut notifier, sessions, now, value) {
+            if watched.offer(&mut notifier, sessions, &denied, now, value) {
                 waiting.insert(series_of(*index));
             }
         }
@@ -279,21 +290,27 @@ impl Watchers {
             .iter()
             .filter_map(|series| tags.get(series))
             .for_each(|watched| look_up_sessions(cache, sessions, watched));
+        let denied = self.logins.denied_subscriptions(cache);
         let (mut notifier, now) = (cache.data_notifier(), Instant::now());
         waiting.retain(|series| {
             let Some(watched) = tags.get_mut(series) else { return false };
             let id = watched.id.clone();
-            watched.offer(&mut notifier, sessions, now, || match Node::find(&catalog, &id) {
-                Some(Node { device, item: Item::Tag(index) }) => {
-                    let sample = device.sample(index);
-                    (variant::to_data_value(&sample, device.tag(index).value_kind()), sample.time)
+            watched.offer(&mut notifier, sessions, &denied, now, || {
+                match Node::find(&catalog, &id) {
+                    Some(Node { device, item: Item::Tag(index) }) => {
+                        let sample = device.sample(index);
+                        (
+                            variant::to_data_value(&sample, device.tag(index).value_kind()),
+                            sample.time,
+                        )
+                    }
+                    _ => (variant::status_only(StatusCode::BadNodeIdUnknown), Timestamp::now()),
                 }
-                _ => (variant::status_only(StatusCode::BadNodeIdUnknown), Timestamp::now()),
             })
         });
     }
 
-    fn sample_others(&self, cache: &SubscriptionCache) {
+    fn sample_others(&self, cache: &SubscriptionCache, denied: &HashSet<u32>) {
         let (state, catalog) = (self.state.lock(), self.plant.catalog());
         let ids: HashSet<&NodeId> = state.others.values().collect();
         let value = |id| {
@@ -302,8 +319,23 @@ impl Watchers {
                     attributes::value(&node)
                 })
         };
-        cache.notify_data_change(ids.into_iter().map(|id| (value(id), id, AttributeId::Value)));
+        let values: Vec<_> = ids.into_iter().map(|id| (id, value(id))).collect();
+        let mut notifier = cache.data_notifier();
+        for (id, value) in values {
+            let Some(mut batch) = notifier.notify_for(id, AttributeId::Value) else { continue };
+            for (handle, _) in batch.entries() {
+                let is_denied = denied.contains(&handle.subscription_id);
+                batch.data_value_to_item(
+                    if is_denied { access_denied() } else { value.clone() },
+                    handle,
+                );
+            }
+        }
     }
+}
+
+fn access_denied() -> DataValue {
+    variant::status_only(StatusCode::BadUserAccessDenied)
 }
 
 /// Done before the notifier is taken, since both lock the library's cache.
@@ -316,7 +348,7 @@ fn look_up_sessions(cache: &SubscriptionCache, sessions: &mut Sessions, watched:
 }
 
 /// Alarms go to subscribers of the Server object and of their device.
-fn announce(cache: &SubscriptionCache, event: &Event) {
+fn announce(cache: &SubscriptionCache, logins: &Logins, event: &Event) {
     let Some(device) = event.device.as_deref().filter(|_| event.kind == EventKind::Alarm) else {
         return;
     };
@@ -333,7 +365,5 @@ fn announce(cache: &SubscriptionCache, event: &Event) {
     .set_source_node(NodeId::new(NAMESPACE, source.clone()))
     .set_source_name(source.into())
     .set_severity(severity as u16);
-    cache.notify_events(
-        [(&ua_event as &dyn UaEvent, &NodeId::new(NAMESPACE, device.to_string()))].into_iter(),
-    );
+    logins.notify_event(cache, &ua_event, &NodeId::new(NAMESPACE, device.to_string()));
 }

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::Relay;
 use super::frame::{Frame, Offer, RefusalCause};
 use super::link::Link;
+use crate::auth::LoginError;
 use crate::config::SiteConfig;
 use crate::plant::{Event, EventKind};
 
@@ -27,18 +28,42 @@ impl Site {
     }
 }
 
+/// Keeps a call's token valid for as long as somebody waits for the answer.
+struct Awaited<'a> {
+    relay: &'a Relay,
+    token: &'a str,
+}
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        self.relay.awaited.lock().remove(self.token);
+    }
+}
+
 impl Relay {
     pub(super) fn configure_sites(&self, mut configs: BTreeMap<String, SiteConfig>) {
         let mut sites = self.sites.lock();
-        sites
-            .extract_if(.., |name, site| configs.get(name) != Some(&site.config))
-            .for_each(|(_, mut site)| site.cut_off());
+        let is_changed = |name: &String, site: &mut Site| configs.get(name) != Some(&site.config);
+        for (name, mut site) in sites.extract_if(.., is_changed) {
+            site.cut_off();
+            self.end_revoked_transfers(&name, &site.config, configs.get(&name));
+        }
         configs.retain(|name, _| !sites.contains_key(name));
         sites.extend(
             configs
                 .into_iter()
                 .map(|(name, config)| (name, Site { config, offers: Vec::new(), uplink: None })),
         );
+    }
+
+    /// A transfer through a site goes on only while the site keeps its password and that id.
+    fn end_revoked_transfers(&self, name: &str, old: &SiteConfig, new: Option<&SiteConfig>) {
+        let kept = new.filter(|new| new.password_hash == old.password_hash);
+        for (id, transfer) in self.transfers.lock().iter() {
+            if old.ids.contains(id) && !kept.is_some_and(|kept| kept.ids.contains(id)) {
+                transfer.end(format!("the site {name} was changed or removed at the hub"));
+            }
+        }
     }
 
     /// Only a site's own ids are ever looked up in what it offers, so it cannot claim another's.
@@ -77,15 +102,18 @@ impl Relay {
         offers
     }
 
-    /// A site that dials again replaces its old connection.
-    pub(super) async fn serve_site(&self, name: &str, mut link: Link) {
+    /// A site that dials again replaces its old connection. `hash` is what its password was checked
+    /// against, which a reload may have replaced during the check.
+    pub(super) async fn serve_site(&self, name: &str, hash: Option<&str>, mut link: Link) {
         let cut = CancellationToken::new();
-        let Some(ids) = self.sites.lock().get_mut(name).map(|site| {
+        let is_current = |site: &&mut Site| Some(site.config.password_hash.as_str()) == hash;
+        let Some(ids) = self.sites.lock().get_mut(name).filter(is_current).map(|site| {
             site.cut_off();
             site.uplink = Some((link.sender.clone(), cut.clone()));
             site.config.ids.clone()
         }) else {
-            return;
+            let refusal = Frame::refused(RefusalCause::Login, LoginError::Wrong.to_string());
+            return link.send(refusal).await;
         };
         link.send(Frame::Notice { text: "welcome".into() }).await;
         self.plant.announce(
@@ -151,6 +179,7 @@ impl Relay {
 
         let (token, (answered, answer)) = (crate::auth::random_token(), oneshot::channel());
         self.awaited.lock().insert(token.clone(), answered);
+        let _awaited = Awaited { relay: self, token: &token };
         let called = async {
             uplink
                 .send(Frame::Call { token: token.clone(), id: id.into(), user: user.into() })
@@ -160,9 +189,7 @@ impl Relay {
             let first = link.receive().await;
             Some((link, first))
         };
-        let called = tokio::time::timeout(ANSWER_TIME, called).await;
-        self.awaited.lock().remove(&token);
-        match called {
+        match tokio::time::timeout(ANSWER_TIME, called).await {
             Ok(Some((link, granted @ Frame::Granted { .. }))) => Ok((link, granted)),
             Ok(Some((_, Frame::Refused { cause, reason }))) => {
                 Err((cause, format!("at {name}: {reason:.300}")))

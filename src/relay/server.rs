@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
+use tokio::io::{AsyncBufRead, AsyncBufReadExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -16,7 +17,7 @@ use super::frame::{Frame, MAX_HELLO_BYTES, PROTOCOL_VERSION, RefusalCause, Reque
 use super::link::{self, Link};
 use super::transfer::Claim;
 use super::{Relay, classic};
-use crate::auth::Role;
+use crate::auth::{Login, Role};
 use crate::config::RelayConfig;
 use crate::service::{Current, Listener, Service};
 use crate::supervisor::spawn_contained;
@@ -127,8 +128,9 @@ async fn serve_classic(relay: Arc<Relay>, stream: TcpStream, peer: SocketAddr, s
     let Ok(Some((id, client))) = timeout(LOGIN_TIME, classic::accept(stream)).await else { return };
     drop(stranger);
     let user = format!("a classic client at {}", peer.ip());
+    let from = peer.to_string();
     relay
-        .transfer(client, Claim { id: &id, user: &user, from: peer.to_string(), is_classic: true })
+        .transfer(client, Claim { id: &id, user: &user, login: None, from, is_classic: true })
         .await;
 }
 
@@ -144,12 +146,17 @@ async fn serve_tls(
         let hello = Frame::decode(framing.next().await?.ok()?.freeze())?;
         Some((framing, hello))
     };
-    let Ok(Some((framing, Frame::Hello { version, user, password, request }))) =
+    let Ok(Some((mut framing, Frame::Hello { version, user, password, request }))) =
         timeout(LOGIN_TIME, greeting).await
     else {
         return;
     };
-    let checked = check_login(&relay, version, &user, &password, &request, peer.ip()).await;
+    let checked = tokio::select! {
+        biased;
+        checked = check_login(&relay, version, &user, &password, &request, peer.ip()) => checked,
+        // A client that retries in a loop must not keep the places of those it has given up on.
+        () = hang_up(framing.get_mut()) => return,
+    };
     let client = Link::over(
         framing,
         if matches!(request, Request::Uplink | Request::Answer { .. }) {
@@ -158,23 +165,23 @@ async fn serve_tls(
             "the client"
         },
     );
-    if let Err(refusal) = checked {
-        client.send(refusal).await;
-        // Its place stays taken for as long as the connection lives.
-        let Link { sender, mut receiver } = client;
-        drop(sender);
-        let _ = timeout(Duration::from_secs(2), receiver.recv()).await;
-        return;
-    }
+    let proof = match checked {
+        Ok(proof) => proof,
+        Err(refusal) => {
+            client.send(refusal).await;
+            // Its place stays taken for as long as the connection lives.
+            let Link { sender, mut receiver } = client;
+            drop(sender);
+            let _ = timeout(Duration::from_secs(2), receiver.recv()).await;
+            return;
+        }
+    };
     drop(stranger);
     match request {
         Request::Connect { id } => {
-            relay
-                .transfer(
-                    client,
-                    Claim { id: &id, user: &user, from: peer.to_string(), is_classic: false },
-                )
-                .await
+            let from = peer.to_string();
+            let claim = Claim { id: &id, user: &user, login: proof.login, from, is_classic: false };
+            relay.transfer(client, claim).await
         }
         Request::List => client.send(Frame::Offers { offers: relay.offers() }).await,
         Request::End { id } if relay.end(&id, &user) => {
@@ -188,11 +195,26 @@ async fn serve_tls(
                 ))
                 .await
         }
-        Request::Uplink => relay.serve_site(&user, client).await,
+        Request::Uplink => relay.serve_site(&user, proof.site_hash.as_deref(), client).await,
         Request::Answer { token } => {
             _ = relay.awaited.lock().remove(&token).map(|caller| caller.send(client))
         }
     }
+}
+
+/// Reads nothing, so whatever the client has sent stays for its link.
+async fn hang_up(stream: &mut (impl AsyncBufRead + Unpin)) {
+    if stream.fill_buf().await.is_ok_and(|bytes| !bytes.is_empty()) {
+        std::future::pending().await
+    }
+}
+
+/// What a connection's rights depend on. A site's answer to a call has only the call's token.
+#[derive(Default)]
+struct Proof {
+    login: Option<Login>,
+    /// The hash that a site's password was checked against.
+    site_hash: Option<String>,
 }
 
 async fn check_login(
@@ -202,7 +224,7 @@ async fn check_login(
     password: &str,
     request: &Request,
     from: IpAddr,
-) -> Result<(), Frame> {
+) -> Result<Proof, Frame> {
     let refuse = |reason: &dyn ToString| Frame::refused(RefusalCause::Login, reason.to_string());
     if version != PROTOCOL_VERSION {
         return Err(Frame::refused(
@@ -215,25 +237,20 @@ async fn check_login(
             .awaited
             .lock()
             .contains_key(token)
-            .then_some(())
+            .then(Proof::default)
             .ok_or_else(|| refuse(&"nobody waits for this call")),
         Request::Uplink => {
             let hash = relay.sites.lock().get(user).map(|site| site.config.password_hash.clone());
-            relay
-                .users
-                .verify(&format!("site:{user}"), hash.as_deref(), password, Some(from))
-                .await
-                .map_err(|error| refuse(&error))
+            let verified = relay.users.verify_site(user, hash.as_deref(), password, from).await;
+            verified.map_err(|error| refuse(&error))?;
+            Ok(Proof { login: None, site_hash: hash })
         }
-        _ => match relay
-            .users
-            .log_in(user, password, Some(from))
-            .await
-            .map_err(|error| refuse(&error))?
-            .role
-        {
-            Role::Engineer => Ok(()),
-            _ => Err(refuse(&"the relay is for users with the role engineer")),
+        _ => match relay.users.log_in(user, password, Some(from)).await {
+            Ok(login) if login.has(Role::Engineer) => {
+                Ok(Proof { login: Some(login), site_hash: None })
+            }
+            Ok(_) => Err(refuse(&"the relay is for users with the role engineer")),
+            Err(error) => Err(refuse(&error)),
         },
     }
 }

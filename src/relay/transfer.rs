@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::frame::{Frame, Holder, RefusalCause};
 use super::link::{Link, forward};
 use super::{Relay, target};
+use crate::auth::{Login, Role};
 use crate::plant::{Command, Device, Event, EventKind, LeaseRefusal, State};
 use crate::time::Timestamp;
 use crate::transport::Endpoint;
@@ -20,6 +21,7 @@ const CLOSING_TIME: Duration = Duration::from_millis(500);
 
 pub struct Transfer {
     user: String,
+    login: Option<Login>,
     since: Timestamp,
     /// The line's name, unless the device is at a site.
     pub line: Option<Arc<str>>,
@@ -33,6 +35,27 @@ impl Transfer {
 
     pub fn end(&self, reason: String) {
         self.ended.send_replace(Some(reason));
+    }
+
+    /// Waits until it is told to end, or its user is no engineer any more. Returns the reason.
+    async fn interrupted(&self) -> String {
+        let revoked = async {
+            let Some(login) = &self.login else { return std::future::pending().await };
+            login.loses(Role::Engineer).await;
+            match login.role() {
+                Some(_) => format!("{} no longer has the role engineer", self.user),
+                None => format!("{} was removed, or has a new password", self.user),
+            }
+        };
+        let ended = async {
+            let mut ended = self.ended.subscribe();
+            let reason = ended.wait_for(Option::is_some).await;
+            reason.ok().and_then(|reason| reason.clone()).unwrap_or_default()
+        };
+        tokio::select! {
+            reason = revoked => reason,
+            reason = ended => reason,
+        }
     }
 }
 
@@ -48,6 +71,8 @@ impl Drop for Listed<'_> {
 pub struct Claim<'a> {
     pub id: &'a str,
     pub user: &'a str,
+    /// None for a classic client, and for a hub's user, whose login the hub watches.
+    pub login: Option<Login>,
     /// Where the client is, for the audit trail.
     pub from: String,
     /// The classic protocol is for Host Link PLCs that answer.
@@ -69,6 +94,7 @@ impl Relay {
         let line = device.as_ref().map(|device| device.line.name.clone());
         let transfer = Arc::new(Transfer {
             user: user.into(),
+            login: claim.login.clone(),
             since: Timestamp::now(),
             line,
             ended: watch::Sender::default(),
@@ -88,7 +114,12 @@ impl Relay {
                 _ => Ok((listed, target, granted)),
             }
         };
-        let (listed, mut target, granted) = match opened.await {
+        let opened = tokio::select! {
+            biased;
+            reason = transfer.interrupted() => Err((RefusalCause::Other, reason)),
+            opened = opened => opened,
+        };
+        let (listed, mut target, granted) = match opened {
             Ok(opened) => opened,
             Err((cause, reason)) => {
                 self.plant.announce(
@@ -215,11 +246,17 @@ async fn carry(
             sleep_until(deadline).await;
         }
     };
-    let mut ended = transfer.ended.subscribe();
+    let carried = async {
+        tokio::select! {
+            reason = forward(&mut client.receiver, &target.sender, |frame| count(0, frame)) => reason,
+            reason = forward(&mut target.receiver, &client.sender, |frame| count(1, frame)) => reason,
+            reason = idle => reason,
+        }
+    };
     tokio::select! {
-        reason = forward(&mut client.receiver, &target.sender, |frame| count(0, frame)) => reason,
-        reason = forward(&mut target.receiver, &client.sender, |frame| count(1, frame)) => reason,
-        reason = idle => reason,
-        reason = async { ended.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()) } => reason.unwrap_or_default(),
+        // Nothing more is passed on once the rights have ended.
+        biased;
+        reason = transfer.interrupted() => reason,
+        reason = carried => reason,
     }
 }

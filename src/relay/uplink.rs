@@ -136,6 +136,7 @@ impl Uplink {
                         Claim {
                             id: &id,
                             user: &user,
+                            login: None,
                             from: format!("the hub {}", self.config.hub),
                             is_classic: false,
                         },

@@ -1,9 +1,9 @@
 //! Who is asking: Basic authentication, the console's cookie, or nobody; and the guard against other sites.
 
-use std::collections::HashMap;
+mod revocation;
+
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::{FromRequestParts, Request, State};
@@ -12,47 +12,60 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use base64::Engine;
-use parking_lot::Mutex;
 use serde_json::json;
-use tokio::time::Instant;
 
 use super::{ApiError, App, AppState};
-use crate::auth::{ANONYMOUS, LoginError, Role};
+use crate::auth::{ANONYMOUS, Login, LoginError, Role};
+use revocation::RequestRights;
+
+pub use revocation::end_with_login;
 
 /// No other site can make a browser send this.
 pub const CONSOLE_HEADER: &str = "x-requested-with";
 const COOKIE: &str = "plcgate_login";
-const MAX_LOGINS: usize = 1000;
-const LOGIN_IDLE_TIME: Duration = Duration::from_secs(12 * 3600);
-
-struct Login {
-    user: String,
-    /// A changed password ends the login.
-    password_hash: String,
-    last_used: Instant,
-}
-
-#[derive(Default)]
-pub struct Logins(Mutex<HashMap<String, Login>>);
 
 /// Somebody who may at least read.
 pub struct Caller {
     pub name: String,
-    pub role: Role,
+    identity: Identity,
+    rights: RequestRights,
+}
+
+enum Identity {
+    User(Login),
+    Anonymous(Role),
 }
 
 impl Caller {
+    /// Asks for the present role, and from then on the request ends when that role is lost.
     pub fn require(&self, role: Role) -> Result<(), ApiError> {
-        let status =
-            if self.name == ANONYMOUS { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
-        if self.role >= role {
-            Ok(())
-        } else {
-            Err(ApiError(
-                status,
-                format!("this needs the role {}", format!("{role:?}").to_lowercase()),
-            ))
+        match &self.identity {
+            Identity::User(login) if login.has(role) => {
+                self.rights.depend_on(login, role);
+                Ok(())
+            }
+            Identity::User(login) => Err(refusal(login, role)),
+            Identity::Anonymous(granted) if *granted >= role => Ok(()),
+            Identity::Anonymous(_) => Err(ApiError(StatusCode::UNAUTHORIZED, needs(role))),
         }
+    }
+
+    fn role(&self) -> Option<Role> {
+        match &self.identity {
+            Identity::User(login) => login.role(),
+            Identity::Anonymous(role) => Some(*role),
+        }
+    }
+}
+
+fn needs(role: Role) -> String {
+    format!("this needs the role {}", format!("{role:?}").to_lowercase())
+}
+
+fn refusal(login: &Login, needed: Role) -> ApiError {
+    match login.role() {
+        Some(_) => ApiError(StatusCode::FORBIDDEN, needs(needed)),
+        None => ApiError(StatusCode::UNAUTHORIZED, "the login has ended; please log in".into()),
     }
 }
 
@@ -119,47 +132,44 @@ fn is_own_host(headers: &HeaderMap, app: &App) -> bool {
         })
 }
 
+async fn identify(parts: &Parts, app: &App) -> Result<Identity, ApiError> {
+    let headers = &parts.headers;
+    let users = &app.shared.users;
+    let basic = text(headers, "authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
+    if let Some((_, encoded)) = basic {
+        let decoded = base64::engine::general_purpose::STANDARD
+            .decode(encoded.trim())
+            .ok()
+            .and_then(|bytes| String::from_utf8(bytes).ok());
+        let (name, password) =
+            decoded.as_deref().and_then(|pair| pair.split_once(':')).ok_or(LoginError::Wrong)?;
+        let from = parts.extensions.get::<SocketAddr>().map(SocketAddr::ip);
+        return Ok(Identity::User(users.log_in(name, password, from).await?));
+    }
+    let logged_in = cookie(headers, app)
+        .filter(|_| parts.method.is_safe() || headers.contains_key(CONSOLE_HEADER))
+        .and_then(|token| users.console.find(token))
+        .map(Identity::User);
+    let anonymous = app.settings.anonymous.map(|role| {
+        Identity::Anonymous(if is_own_host(headers, app) { role } else { Role::Viewer })
+    });
+    logged_in.or(anonymous).ok_or(ApiError(StatusCode::UNAUTHORIZED, "please log in".into()))
+}
+
 impl FromRequestParts<Arc<App>> for Caller {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self, ApiError> {
-        let (headers, users) = (&parts.headers, &app.shared.users);
-        let basic = text(headers, "authorization")
-            .and_then(|value| value.split_once(' '))
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
-        if let Some((_, encoded)) = basic {
-            let decoded = base64::engine::general_purpose::STANDARD
-                .decode(encoded.trim())
-                .ok()
-                .and_then(|bytes| String::from_utf8(bytes).ok());
-            let (name, password) = decoded
-                .as_deref()
-                .and_then(|pair| pair.split_once(':'))
-                .ok_or(LoginError::Wrong)?;
-            let from = parts.extensions.get::<SocketAddr>().map(SocketAddr::ip);
-            return Ok(Self {
-                name: name.into(),
-                role: users.log_in(name, password, from).await?.role,
-            });
-        }
-        let logged_in = cookie(headers, app)
-            .filter(|_| parts.method.is_safe() || headers.contains_key(CONSOLE_HEADER))
-            .and_then(|token| {
-                let mut logins = app.logins.0.lock();
-                let login = logins
-                    .get_mut(token)
-                    .filter(|login| login.last_used.elapsed() < LOGIN_IDLE_TIME)?;
-                login.last_used = Instant::now();
-                let account = users
-                    .account(&login.user)
-                    .filter(|account| account.password_hash == login.password_hash)?;
-                Some(Self { name: login.user.clone(), role: account.role })
-            });
-        let anonymous = app.settings.anonymous.map(|role| Self {
-            name: ANONYMOUS.into(),
-            role: if is_own_host(headers, app) { role } else { Role::Viewer },
-        });
-        logged_in.or(anonymous).ok_or(ApiError(StatusCode::UNAUTHORIZED, "please log in".into()))
+        let identity = identify(parts, app).await?;
+        let name = match &identity {
+            Identity::User(login) => login.name().into(),
+            Identity::Anonymous(_) => ANONYMOUS.into(),
+        };
+        let rights = parts.extensions.get().cloned().unwrap_or_default();
+        let caller = Self { name, identity, rights };
+        caller.require(Role::Viewer).map(|()| caller)
     }
 }
 
@@ -195,32 +205,18 @@ pub async fn log_in(
     }
     let Credentials { user, password } = serde_json::from_slice(&body)
         .map_err(|_| ApiError::bad_request("send {\"user\":…,\"password\":…}"))?;
-    let account = app.shared.users.log_in(&user, &password, Some(peer.ip())).await?;
-    let (token, mut logins) = (crate::auth::random_token(), app.logins.0.lock());
-    if let Some(oldest) = logins
-        .iter()
-        .filter(|_| logins.len() >= MAX_LOGINS)
-        .min_by_key(|(_, login)| login.last_used)
-        .map(|(token, _)| token.clone())
-    {
-        logins.remove(&oldest);
-    }
-    logins.insert(
-        token.clone(),
-        Login {
-            user: user.clone(),
-            password_hash: account.password_hash,
-            last_used: Instant::now(),
-        },
-    );
-    Ok((set_cookie(&app, &token), Json(json!({ "user": user, "role": account.role }))))
+    let login = app.shared.users.log_in(&user, &password, Some(peer.ip())).await?;
+    let answer = Json(json!({ "user": user, "role": login.role() }));
+    Ok((set_cookie(&app, &app.shared.users.console.add(login)), answer))
 }
 
 pub async fn log_out(State(app): AppState, headers: HeaderMap) -> impl IntoResponse {
-    cookie(&headers, &app).and_then(|token| app.logins.0.lock().remove(token));
+    if let Some(token) = cookie(&headers, &app) {
+        app.shared.users.console.remove(token);
+    }
     (set_cookie(&app, ""), Json(json!({ "ok": true })))
 }
 
 pub async fn who_am_i(caller: Caller) -> impl IntoResponse {
-    Json(json!({ "user": caller.name, "role": caller.role }))
+    Json(json!({ "user": caller.name, "role": caller.role() }))
 }

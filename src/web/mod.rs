@@ -46,7 +46,6 @@ const CONTENT_POLICY: &str =
 struct App {
     shared: GatewayState,
     settings: HttpConfig,
-    logins: Arc<access::Logins>,
     /// History queries that may run at once.
     querying: Arc<Semaphore>,
 }
@@ -80,7 +79,6 @@ impl IntoResponse for ApiError {
 /// What outlives a reload and a restart of the server.
 #[derive(Clone)]
 pub struct Kept {
-    logins: Arc<access::Logins>,
     querying: Arc<Semaphore>,
     connections: Arc<Semaphore>,
 }
@@ -88,7 +86,6 @@ pub struct Kept {
 impl Default for Kept {
     fn default() -> Self {
         Self {
-            logins: Arc::default(),
             querying: Arc::new(Semaphore::new(MAX_QUERIES)),
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS as usize)),
         }
@@ -120,7 +117,6 @@ impl Server {
         let app = App {
             shared: state.clone(),
             settings: settings.clone(),
-            logins: kept.logins.clone(),
             querying: kept.querying.clone(),
         };
         let router = Router::new()
@@ -128,6 +124,7 @@ impl Server {
             .route("/metrics", get(metrics::serve))
             .nest("/api/v1", api::routes())
             .fallback(get(console))
+            .layer(middleware::from_fn(access::end_with_login))
             .layer(middleware::from_fn(guard))
             .with_state(Arc::new(app));
         Self { listener, identity, router, connections: kept.connections.clone() }

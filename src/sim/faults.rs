@@ -1,4 +1,4 @@
-//! The faults of real lines and networks, at random.
+//! The faults of real lines and networks: at random, and as habits of one device.
 
 use std::time::Duration;
 
@@ -51,6 +51,22 @@ impl Faults {
         }
         Some(())
     }
+}
+
+#[derive(Default)]
+pub struct Quirks {
+    /// Each connection is closed instead of taking more requests than this.
+    pub hang_up_after: Option<u32>,
+    /// Requests that hold this text get no reply.
+    pub ignored: Option<String>,
+    /// After a request that holds this text, nothing is heard for a while.
+    pub deaf_after: Option<(String, Duration)>,
+    /// The request that holds this text is carried out, and its reply is lost. It happens once.
+    pub reply_lost: Option<String>,
+}
+
+pub fn holds(request: &[u8], text: &str) -> bool {
+    request.windows(text.len()).any(|part| part.eq_ignore_ascii_case(text.as_bytes()))
 }
 
 /// Flips one bit. TCP protects an S7's data, so there only the framing can be wrong.

@@ -14,7 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::transport::SerialSettings;
-use faults::Faults;
+use faults::{Faults, Quirks};
 
 pub use commands::HELP;
 
@@ -74,6 +74,7 @@ struct Core {
     baud: Option<(u32, u32)>,
     latency: Duration,
     is_silent: bool,
+    quirks: Quirks,
     /// Raised to freeze the connections that are open.
     generation: u64,
     requests: u64,
@@ -104,6 +105,7 @@ impl Simulator {
             baud: None,
             latency: Duration::ZERO,
             is_silent: false,
+            quirks: Quirks::default(),
             generation: 0,
             requests: 0,
             writes: 0,

@@ -31,6 +31,7 @@ struct Connection {
     reply_end: Instant,
     deaf_until: Instant,
     jobs_due: Vec<Instant>,
+    requests: u32,
 }
 
 impl Connection {
@@ -66,15 +67,23 @@ impl Connection {
                 self.send_at(now, Output::HangUp);
             }
         }
-        if happens(faults.disconnect) {
+        self.requests = self.requests.saturating_add(1);
+        let is_one_too_many = core.quirks.hang_up_after.is_some_and(|most| self.requests > most);
+        if happens(faults.disconnect) || is_one_too_many {
             return self.send_at(now, Output::HangUp);
         }
         if core.is_silent
             || self.generation != core.generation
             || now < self.deaf_until
+            || core.quirks.ignored.as_ref().is_some_and(|text| faults::holds(&request, text))
             || happens(faults.drop / 2.0)
         {
             return;
+        }
+        if let Some((text, time)) = &core.quirks.deaf_after
+            && faults::holds(&request, text)
+        {
+            self.deaf_until = now + *time;
         }
         if is_serial && happens(faults.damage / 2.0) {
             faults::damage(&mut request, true, &mut random);
@@ -91,7 +100,9 @@ impl Connection {
         if response.hang_up {
             return self.send_at(now, Output::HangUp);
         }
-        if response.reply.is_empty() || happens(faults.drop / 2.0) {
+        let is_lost =
+            core.quirks.reply_lost.take_if(|text| faults::holds(&request, text)).is_some();
+        if response.reply.is_empty() || is_lost || happens(faults.drop / 2.0) {
             return;
         }
 
@@ -152,6 +163,7 @@ impl Simulator {
             reply_end: now,
             deaf_until: now,
             jobs_due: Vec::new(),
+            requests: 0,
         };
         let mut input = Vec::with_capacity(MAX_INPUT);
         loop {

@@ -2,20 +2,25 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::time::Instant;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
 
 use super::connection::{Checkpoint, Outbox, Outgoing};
 use super::packets::{Message, Received};
 use crate::config::{MqttConfig, MqttVersion};
+use crate::history::Position;
 use crate::plant::{Channel, Plant, WriteError, WriteFailure, WriteRequest};
 use crate::tag::{Value, ValueError};
 
 const MAX_HELD: usize = 1000;
 const MAX_ECHOED_BYTES: usize = 600;
+/// A result waits this long for the new value to reach the broker, which a backlog can hold up.
+const WAIT_FOR_VALUE: Duration = Duration::from_secs(2);
 
 pub struct WriteCommand {
     pub device: String,
@@ -38,6 +43,8 @@ pub struct Commands {
     filters_to_recheck: Option<Vec<(String, u8)>>,
     held: VecDeque<Held>,
     results: FuturesUnordered<BoxFuture<'static, Message>>,
+    /// The broker has the live values up to here.
+    delivered: watch::Sender<Position>,
 }
 
 impl Commands {
@@ -55,6 +62,7 @@ impl Commands {
             filters_to_recheck,
             held: VecDeque::new(),
             results: FuturesUnordered::new(),
+            delivered: watch::Sender::default(),
         }
     }
 
@@ -105,6 +113,14 @@ impl Commands {
         }
     }
 
+    pub fn note_delivered(&self, position: Position) {
+        self.delivered.send_replace(position);
+    }
+
+    pub fn owes_results(&self) -> bool {
+        !self.results.is_empty()
+    }
+
     /// Cancel-safe, and pending while no write is under way.
     pub async fn next_result(&mut self) -> Message {
         match self.results.next().await {
@@ -141,13 +157,17 @@ impl Commands {
             let is_usable = name.len() <= MAX_ECHOED_BYTES
                 && name.split('/').all(|part| crate::tag::check_name(part).is_ok());
             let (topic, qos) = (format!("{}/result/{name}", self.config.prefix), self.config.qos);
+            let history = self.plant.history.clone();
+            let mut delivered = self.delivered.subscribe();
             let result = async move {
-                Message {
-                    topic,
-                    payload: crate::plant::result_json(&outcome.await, id).into(),
-                    qos,
-                    retain: false,
+                let outcome = outcome.await;
+                if outcome.is_ok() {
+                    // Whoever sees the result must not find the old value retained.
+                    let end = history.end();
+                    let _ = timeout(WAIT_FOR_VALUE, delivered.wait_for(|&done| done >= end)).await;
                 }
+                let payload = crate::plant::result_json(&outcome, id).into();
+                Message { topic, payload, qos, retain: false }
             };
             if is_usable {
                 self.results.push(result.boxed());

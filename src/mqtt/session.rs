@@ -83,7 +83,9 @@ impl Session {
                 Readiness::Busy
             };
             let has_room = self.connection.outbox.ordered.is_empty();
-            let is_done = readiness != Readiness::Busy && self.connection.is_idle();
+            let is_done = readiness != Readiness::Busy
+                && self.connection.is_idle()
+                && !self.commands.owes_results();
             if stop_at.is_some_and(|time| is_done || Instant::now() >= time) {
                 return Ok(None);
             }
@@ -134,7 +136,10 @@ impl Session {
 
     fn act_on(&mut self, happening: Happening) -> Result<(), String> {
         match happening {
-            Happening::Reached(Checkpoint::Live(position)) => self.live_acknowledged = position,
+            Happening::Reached(Checkpoint::Live(position)) => {
+                self.live_acknowledged = position;
+                self.commands.note_delivered(position);
+            }
             Happening::Reached(Checkpoint::Replay(position)) => self.replay_acknowledged = position,
             Happening::Reached(Checkpoint::Resubscribed) => self.commands.release_checked(),
             Happening::Message(message, made) => {

@@ -193,7 +193,9 @@ impl Write {
         };
         let payload =
             value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
-        let written = async { Visit::open(&config).await?.write(tag, &payload).await };
-        written.await.map_err(|problem| anyhow!(problem))
+        let mut visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
+        // From here on, Ctrl-C must not leave half a value in the PLC.
+        let _signals = super::run::stop_signal()?;
+        visit.write(tag, &payload).await.map_err(|problem| anyhow!(problem))
     }
 }

@@ -423,6 +423,7 @@ components:
               tags: { type: integer }
               demoted: { type: [string, "null"], description: The reason. }
               period_ms: { type: [number, "null"], description: As measured. }
+              max_age_ms: { type: [number, "null"], description: How long the values stay good without a read. }
               counters: { $ref: "#/components/schemas/Counters" }
     EventKind: { enum: [alarm, write, device, relay, config, data_loss] }
     Event:

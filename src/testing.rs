@@ -1,6 +1,6 @@
 //! What the unit tests share.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use crate::transport::Port;
 
 thread_local! {
     static SIMULATED: RefCell<HashMap<String, Simulator>> = RefCell::default();
+    static ATTEMPTS: Cell<u64> = const { Cell::new(0) };
 }
 
 pub fn hex(text: &str) -> Vec<u8> {
@@ -60,7 +61,12 @@ pub fn plug_in(address: &str, simulator: Option<&Simulator>) {
     });
 }
 
+pub fn attempts_to_connect() -> u64 {
+    ATTEMPTS.get()
+}
+
 pub fn open_simulated(address: &str) -> Result<Port, String> {
+    ATTEMPTS.set(ATTEMPTS.get() + 1);
     let simulator =
         SIMULATED.with_borrow(|all| all.get(address).cloned()).ok_or("nothing is plugged in")?;
     let (ours, mut theirs) = tokio::io::duplex(1 << 16);

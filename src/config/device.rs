@@ -26,6 +26,9 @@ pub struct DeviceConfig {
     pub demoted_interval: Duration,
     /// Zero: never ask.
     pub status_interval: Duration,
+    /// None: it follows from each block's real period, and the timeout.
+    pub max_age: Option<Duration>,
+    pub check_identity: bool,
     pub max_block_bytes: Option<u32>,
     pub trace: bool,
     pub relay_id: Option<String>,
@@ -60,8 +63,16 @@ impl DeviceConfig {
 
     /// Whether the same PLC is reached in the same way.
     pub fn connects_like(&self, other: &Self) -> bool {
-        (&self.driver, &self.endpoint, self.serial, self.trace)
-            == (&other.driver, &other.endpoint, other.serial, other.trace)
+        self.driver == other.driver
+            && self.endpoint == other.endpoint
+            && self.serial == other.serial
+            && self.trace == other.trace
+            && self.check_identity == other.check_identity
+    }
+
+    /// Whether the PLC is asked what it is before it is read or written.
+    pub fn must_identify(&self) -> bool {
+        self.check_identity && self.driver.depends_on_model()
     }
 
     pub fn connect_timeout(&self) -> Duration {
@@ -154,6 +165,8 @@ fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<Devi
         status_interval: section
             .duration("status_interval", millis(0)..=DAY)
             .unwrap_or(millis(10_000)),
+        max_age: section.duration("max_age", millis(100)..=DAY * 30),
+        check_identity: section.flag("check_identity").unwrap_or(true),
         max_block_bytes: section.integer("max_block_bytes", 12..=65_535),
         trace: section.flag("trace").unwrap_or(false),
         offline_alarm: read_offline_alarm(section),
@@ -166,7 +179,23 @@ fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<Devi
         }),
         endpoint: endpoint?,
     };
+    check_max_age(section, &device);
     Some(device)
+}
+
+fn check_max_age(section: &Section<'_>, device: &DeviceConfig) {
+    let Some(max_age) = device.max_age else { return };
+    let is_too_slow = |tag: &&Tag| {
+        tag.access.readable()
+            && tag.scan.period(device.cycle).is_some_and(|period| period >= max_age)
+    };
+    if let Some(tag) = device.tags.iter().find(is_too_slow) {
+        let message = format!(
+            "is not above the scan period of {}, which will be bad between its reads",
+            tag.name
+        );
+        section.warn("max_age", message);
+    }
 }
 
 pub fn read_driver(section: &Section<'_>, profile: Arc<Profile>) -> Driver {
@@ -200,6 +229,7 @@ pub fn read_driver(section: &Section<'_>, profile: Arc<Profile>) -> Driver {
                     ],
                 )
                 .unwrap_or(cpu.map);
+            cpu.has_explicit_map = section.has("map");
             cpu.allow_special_writes = flag("allow_special_writes");
             cpu.read_modify_write = flag("read_modify_write");
             Driver::Fx(cpu)

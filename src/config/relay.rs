@@ -194,6 +194,8 @@ fn read_question(section: &Section<'_>, profiles_dir: &Path) -> Option<DeviceCon
         timeout,
         demoted_interval: Duration::ZERO,
         status_interval: Duration::ZERO,
+        max_age: None,
+        check_identity: false,
         max_block_bytes: None,
         trace: false,
         relay_id: None,

@@ -1,30 +1,61 @@
-//! Guards a protocol whose replies do not say which request they answer.
+//! Keeps replies in step with requests, for protocols whose replies do not name their request.
 //!
-//! Two things put replies out of step with requests. A late reply follows a time-out, which we notice.
-//! A doubled frame gives no sign except that it equals the frame before it, as honest replies often do.
-//! So after two equal frames we go on only while the replies change nothing; the first one that would
-//! change a value is read again after resynchronising. Static data then costs nothing extra.
+//! A late reply follows a timeout, after which the session resynchronises. A doubled reply gives
+//! no such sign, and on an idle machine honest replies are all alike too. So two different
+//! requests in a row must not get replies of the same shape: the session reads one word more, or
+//! puts a short exchange in between. A copy then never fits, and a reply that fits is believed at
+//! once, so that no change is thrown away.
+//!
+//! Where that would cost a turn of the line, it is left out if the two replies are known to differ
+//! widely. A reply that equals the one before it after all is rejected, and read again.
 
-/// Being one reply behind goes unnoticed for at most this many reads that change nothing.
-const MAX_DOUBTFUL_REPLIES: u32 = 100;
+use crate::tag::Span;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Doubt {
+/// Data that differs in more bytes than this is not expected to become equal.
+const ALIKE_WITHIN_BYTES: usize = 8;
+
+/// What tells a reply frame from others, apart from its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    /// The letter of the frame's header that names the area, if it has one.
+    pub header: Option<u8>,
+    pub len: u32,
+    pub is_last: bool,
+}
+
+impl Shape {
+    pub fn plain(len: u32) -> Self {
+        Self { header: None, len, is_last: true }
+    }
+}
+
+/// The last reply, of which a copy may still arrive.
+#[derive(Default)]
+enum LastReply {
+    /// It looks like no reply to a read or write.
     #[default]
-    None,
-    /// We may be behind, but every request since has been the same one.
-    SameRequest,
-    OtherRequest,
+    Other,
+    WriteConfirmation,
+    Data(DataReply),
+}
+
+struct DataReply {
+    /// None for a read that is made only to resynchronise.
+    span: Option<Span>,
+    shape: Shape,
+    data: Vec<u8>,
+    /// The same read was answered alike twice. If that was a copy, we are now one reply behind.
+    may_be_behind: bool,
 }
 
 #[derive(Default)]
 pub struct Lockstep {
     in_step: bool,
-    last_request: Vec<u8>,
-    last_reply: Vec<u8>,
-    doubt: Doubt,
-    doubtful_replies: u32,
-    after_write: bool,
+    last: LastReply,
+}
+
+pub fn are_alike(first: &[u8], second: &[u8]) -> bool {
+    first.iter().zip(second).filter(|(a, b)| a != b).count() <= ALIKE_WITHIN_BYTES
 }
 
 impl Lockstep {
@@ -32,85 +63,120 @@ impl Lockstep {
         self.in_step
     }
 
-    /// A doubled confirmation of one write must not confirm the next.
-    pub fn ready_for_write(&self) -> bool {
-        self.in_step && !self.after_write
-    }
-
     pub fn lose(&mut self) {
         self.in_step = false;
     }
 
     /// An unmistakable reply has arrived, so everything before it has too.
-    pub fn regain(&mut self, reply: &[u8]) {
-        *self = Self { in_step: true, last_reply: reply.to_vec(), ..Self::default() };
+    pub fn regain(&mut self) {
+        *self = Self { in_step: true, last: LastReply::Other };
     }
 
-    pub fn write_confirmed(&mut self) {
-        self.after_write = true;
+    /// Like `regain`, where that reply has the form of data.
+    pub fn regain_with_data(&mut self, data: Vec<u8>) {
+        let shape = Shape::plain(data.len() as u32);
+        let reply = DataReply { span: None, shape, data, may_be_behind: false };
+        *self = Self { in_step: true, last: LastReply::Data(reply) };
     }
 
-    /// Whether a well-formed reply of the expected length may be taken as the answer to `request`.
-    pub fn accepts(&mut self, request: &[u8], reply: &[u8], changes_nothing: bool) -> bool {
-        if reply.len() != self.last_reply.len() {
-            // A frame that was still owed would have come first, and with the old length.
-            self.doubt = Doubt::None;
-            self.doubtful_replies = 0;
-        } else if reply == self.last_reply && self.doubt == Doubt::None {
-            self.doubt = Doubt::SameRequest;
-        }
-        if self.doubt != Doubt::None {
-            self.doubtful_replies += 1;
-            if request != self.last_request {
-                self.doubt = Doubt::OtherRequest;
-            }
-        }
-        request.clone_into(&mut self.last_request);
-        reply.clone_into(&mut self.last_reply);
-        self.after_write = false;
+    pub fn note_write_confirmation(&mut self) {
+        self.last = LastReply::WriteConfirmation;
+    }
 
-        let accepted = changes_nothing || self.doubt != Doubt::OtherRequest;
-        if !accepted || self.doubtful_replies >= MAX_DOUBTFUL_REPLIES {
+    /// A doubled confirmation of one write must not confirm the next.
+    pub fn could_confuse_write(&self) -> bool {
+        matches!(self.last, LastReply::WriteConfirmation)
+    }
+
+    /// Whether a copy of the last reply would fit as the answer for `span`.
+    pub fn could_confuse(&self, span: Span, shape: Shape) -> bool {
+        self.rival(span, shape).is_some()
+    }
+
+    /// Whether it is worth an exchange to rule that out. `known` is what `span` last held.
+    pub fn needs_separator(&self, span: Span, shape: Shape, known: Option<&[u8]>) -> bool {
+        self.rival(span, shape).is_some_and(|last| {
+            last.may_be_behind || known.is_none_or(|known| are_alike(known, &last.data))
+        })
+    }
+
+    /// Whether a well-formed reply may be taken as the data of `span`. If not, the step is lost.
+    pub fn accepts(&mut self, span: Span, shape: Shape, data: &[u8]) -> bool {
+        let may_be_copy = match &self.last {
+            LastReply::Data(last) if last.shape == shape => last.may_be_behind || last.data == data,
+            _ => false,
+        };
+        if may_be_copy && self.could_confuse(span, shape) {
             self.lose();
+            return false;
         }
-        accepted
+        self.last = LastReply::Data(DataReply {
+            span: Some(span),
+            shape,
+            data: data.to_vec(),
+            may_be_behind: may_be_copy,
+        });
+        true
+    }
+
+    /// The last reply, if it has this shape and was for other memory.
+    fn rival(&self, span: Span, shape: Shape) -> Option<&DataReply> {
+        match &self.last {
+            LastReply::Data(last) if last.shape == shape && last.span != Some(span) => Some(last),
+            _ => None,
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tag::Area;
 
-    fn in_step() -> Lockstep {
+    const FULL: Shape = Shape { header: None, len: 64, is_last: true };
+
+    fn at(offset: u32) -> Span {
+        Span { area: Area { kind: 0, number: 0, stretch: 0 }, offset, len: 64 }
+    }
+
+    fn after(replies: &[(u32, u8)]) -> Lockstep {
         let mut step = Lockstep::default();
-        step.regain(b"");
+        step.regain();
+        for &(offset, byte) in replies {
+            assert!(step.accepts(at(offset), FULL, &[byte; 64]));
+        }
         step
     }
 
     #[test]
-    fn a_copy_of_the_last_reply_cannot_change_another_block() {
-        let mut step = in_step();
-        assert!(step.accepts(b"A", b"11", false));
-        assert!(!step.accepts(b"B", b"11", false));
+    fn a_copy_of_the_last_reply_is_not_taken_for_other_memory() {
+        let mut step = after(&[(0, 1)]);
+        assert!(!step.accepts(at(100), FULL, &[1; 64]));
         assert!(!step.in_step());
     }
 
     #[test]
-    fn doubt_outlives_the_equal_frames() {
-        let mut step = in_step();
-        assert!(step.accepts(b"A", b"11", false));
-        assert!(step.accepts(b"A", b"11", true));
-        assert!(step.accepts(b"A", b"12", false));
-        assert!(!step.accepts(b"B", b"13", false));
+    fn another_shape_is_believed_at_once() {
+        let mut step = after(&[(0, 0), (0, 0)]);
+        assert!(!step.could_confuse(at(100), Shape::plain(62)));
+        assert!(step.accepts(at(100), Shape::plain(62), &[0; 62]));
     }
 
     #[test]
-    fn blocks_that_stay_equal_cost_nothing_and_another_length_ends_the_doubt() {
-        let mut step = in_step();
-        for request in [b"A", b"B", b"C"] {
-            assert!(step.accepts(request, b"00", true));
-        }
-        assert!(step.accepts(b"D", b"1234", false));
-        assert!(step.in_step());
+    fn only_replies_that_may_become_equal_are_worth_a_separator() {
+        let step = after(&[(0, 1)]);
+        let mut nearly = [1; 64];
+        nearly[..8].fill(2);
+        assert!(step.needs_separator(at(100), FULL, Some(&nearly)));
+        assert!(step.needs_separator(at(100), FULL, None));
+        assert!(!step.needs_separator(at(100), FULL, Some(&[2; 64])));
+        assert!(!step.needs_separator(at(0), FULL, Some(&[1; 64])));
+    }
+
+    #[test]
+    fn being_behind_on_one_block_cannot_spread_to_another() {
+        let mut step = after(&[(0, 1), (0, 1), (0, 2)]);
+        assert!(step.needs_separator(at(100), FULL, Some(&[9; 64])));
+        assert!(!step.accepts(at(100), FULL, &[3; 64]));
     }
 }

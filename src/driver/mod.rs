@@ -4,6 +4,7 @@ pub mod fx;
 pub mod hostlink;
 mod located;
 mod lockstep;
+mod patience;
 mod profile;
 pub mod s7;
 mod session;
@@ -13,8 +14,8 @@ use crate::tag::{Area, DataType, Span};
 pub use located::Located;
 pub use profile::{Family, Profile};
 pub use session::{
-    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
-    WriteTerms,
+    Fault, Identity, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault,
+    WriteLimits, WriteTerms,
 };
 
 const WHOLE_WORD_ONLY: &str = "the protocol can only write the whole word here, which would undo what the program \
@@ -102,6 +103,26 @@ impl Driver {
         }
     }
 
+    /// The span with one word more, where that gives its reply another shape; see `lockstep`.
+    pub fn padded(&self, span: Span) -> Option<Span> {
+        match self {
+            Self::HostLink(station) => station.padded(span),
+            Self::Fx(cpu) => cpu.padded(span),
+            Self::S7(_) => None,
+        }
+    }
+
+    /// Whether models of the family give the same address to different memory. A profile without an
+    /// `identity` is a user's own, for a PLC that we know nothing about.
+    pub fn depends_on_model(&self) -> bool {
+        self.profile().identity.is_some()
+            && match self {
+                Self::HostLink(_) => true,
+                Self::Fx(cpu) => cpu.map != fx::Map::Classic && !cpu.has_explicit_map,
+                Self::S7(_) => false,
+            }
+    }
+
     /// The limits to plan with until the session has negotiated its own.
     pub fn job_limits(&self) -> Option<JobLimits> {
         match self {
@@ -134,6 +155,13 @@ pub fn new_session<'a>(drivers: impl IntoIterator<Item = &'a Driver>) -> Box<dyn
         }
     }
     Box::new(hostlink::HostLinkSession::new(stations))
+}
+
+/// The span with `unit` bytes more, at its end or else at its start, if the PLC has them.
+fn pad(span: Span, unit: u32, exists: impl Fn(Span) -> bool) -> Option<Span> {
+    let forward = Span { len: span.len + unit, ..span };
+    let backward = span.offset.checked_sub(unit).map(|offset| Span { offset, ..forward });
+    [Some(forward), backward].into_iter().flatten().find(|&padded| exists(padded))
 }
 
 /// Digits only: `str::parse` would also take a sign.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use include_dir::{Dir, include_dir};
 use serde::Deserialize;
@@ -70,7 +71,7 @@ pub struct Profile {
     pub name: String,
     pub title: String,
     pub family: Family,
-    /// How the model's answer to `probe` begins.
+    /// How the PLC's own name for itself begins.
     pub identity: Option<String>,
     pub serial: Option<SerialSettings>,
     pub protocol: Option<hostlink::Protocol>,
@@ -143,6 +144,19 @@ impl Profile {
         BUILT_IN.files().filter_map(|file| {
             Self::parse(file.path().file_stem()?.to_str()?.into(), file.contents_utf8()?).ok()
         })
+    }
+
+    pub fn is_named_by(&self, identity: &str) -> bool {
+        self.identity.as_ref().is_some_and(|start| identity.starts_with(start))
+    }
+
+    /// The built-in models that call themselves this.
+    pub fn named_by(identity: &str) -> Vec<String> {
+        static NAMES: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
+            Profile::built_in().filter_map(|model| Some((model.identity?, model.name))).collect()
+        });
+        let named = NAMES.iter().filter(|(start, _)| identity.starts_with(start));
+        named.map(|(_, name)| name.clone()).collect()
     }
 
     fn parse(name: String, text: &str) -> Result<Self, String> {

@@ -67,16 +67,23 @@ pub struct ReadJob {
     /// The device's place on its line.
     pub device: usize,
     pub spans: Vec<Span>,
-    /// What these spans held when they were last read, if that is being shown as good.
+    /// What these spans held when they were last read.
     pub known: Option<Vec<u8>>,
+    /// The job's one span with a word more, which a session may read in its place.
+    pub padded: Option<Span>,
     /// Set by a session once the job is on the wire.
     pub reference: Option<u16>,
 }
 
 impl ReadJob {
-    pub fn new(device: usize, spans: Vec<Span>, known: Option<Vec<u8>>) -> Self {
-        Self { device, spans, known, reference: None }
+    pub fn new(device: usize, spans: Vec<Span>) -> Self {
+        Self { device, spans, known: None, padded: None, reference: None }
     }
+}
+
+/// The bytes of `wanted`, out of the data of a span that holds it.
+pub(super) fn unpad(data: &[u8], read: Span, wanted: Span) -> Vec<u8> {
+    data[(wanted.offset - read.offset) as usize..][..wanted.len as usize].to_vec()
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,8 +91,10 @@ pub enum Reply {
     /// One result per span; data has exactly the span's length.
     Spans(Vec<Result<Vec<u8>, Refusal>>),
     Refused(Refusal),
-    /// The sound start of a split reply that was broken off.
+    /// The sound start of a reply, which may be empty. The rest is to be asked for again.
     Start(Vec<u8>),
+    /// The session had to prepare the line, and has not read anything yet.
+    NotAskedYet,
     /// The job was too large, and `job_limits` has been lowered.
     LimitsLowered,
 }
@@ -108,15 +117,27 @@ pub struct WriteLimits {
 
 pub struct WriteTerms {
     pub timeout: Duration,
-    /// Nothing is sent after this.
-    pub deadline: Instant,
+    /// The write does not begin after this. None once it has begun, since it is then finished.
+    deadline: Option<Instant>,
     /// Set when the write changed the PLC's mode, whatever became of the write.
     pub switched_to_monitor: bool,
 }
 
 impl WriteTerms {
+    pub fn new(timeout: Duration, deadline: Instant) -> Self {
+        Self { timeout, deadline: Some(deadline), switched_to_monitor: false }
+    }
+
     pub fn check_deadline(&self) -> Result<(), WriteFault> {
-        if Instant::now() >= self.deadline { Err(WriteFault::Expired) } else { Ok(()) }
+        match self.deadline {
+            Some(deadline) if Instant::now() >= deadline => Err(WriteFault::Expired),
+            _ => Ok(()),
+        }
+    }
+
+    /// The PLC has been changed.
+    pub fn mark_begun(&mut self) {
+        self.deadline = None;
     }
 }
 
@@ -182,6 +203,14 @@ impl fmt::Display for Mode {
     }
 }
 
+/// What a PLC says that it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub text: String,
+    /// The configured model's addresses would mean other memory in this PLC.
+    pub has_other_map: bool,
+}
+
 /// The conversation on one line. It outlives connections, since late replies do too.
 #[async_trait]
 pub trait Session: Send {
@@ -223,7 +252,7 @@ pub trait Session: Send {
         wire: &mut Wire,
         device: usize,
         timeout: Duration,
-    ) -> Result<Option<String>, Fault>;
+    ) -> Result<Option<Identity>, Fault>;
 
     async fn mode(
         &mut self,
@@ -246,8 +275,10 @@ pub trait Session: Send {
         false
     }
 
-    fn allows_split_replies(&self) -> bool {
-        false
+    /// How much of `span` may be asked for at once, as the offsets at which that reply's frames end.
+    /// Empty where only single frames may be asked for.
+    fn frame_ends(&self, _device: usize, _span: Span, _known: Option<&[u8]>) -> Vec<u32> {
+        Vec::new()
     }
 
     /// Whether the device has spoken out of turn since it was last greeted.

@@ -105,7 +105,8 @@ async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
     let _ = (session.identity(wire, 0, TIMEOUT).await, session.mode(wire, 0, TIMEOUT).await);
     for block in Planner::new(config, session.job_limits()).plan_all() {
         for spans in block.joined.map(|span| vec![span]).into_iter().chain(block.requests) {
-            let mut job = ReadJob::new(0, spans.clone(), None);
+            let padded = config.driver.padded(spans[0]);
+            let mut job = ReadJob { padded, ..ReadJob::new(0, spans.clone()) };
             if let (_, Ok(Reply::Spans(results))) =
                 session.read(wire, &mut [&mut job], TIMEOUT, &|| false).await
             {
@@ -123,11 +124,7 @@ async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
         first_bit: 0,
         payload: Payload::Bytes(vec![1, 2]),
     };
-    let mut terms = WriteTerms {
-        timeout: TIMEOUT,
-        deadline: Instant::now() + 5 * TIMEOUT,
-        switched_to_monitor: false,
-    };
+    let mut terms = WriteTerms::new(TIMEOUT, Instant::now() + 5 * TIMEOUT);
     let _ = session.write(wire, 0, &write, &mut terms).await;
     assert!(!terms.switched_to_monitor);
 }

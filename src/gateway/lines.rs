@@ -1,110 +1,108 @@
 //! Keeps one task running for each line of the config, and the plant's catalog in step with it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::task::JoinHandle;
+use futures_util::future::join_all;
 
-use crate::config::{Config, LineKey};
+use crate::config::{Config, DeviceConfig, LineKey};
 use crate::plant::{Catalog, Command, Device, LineHandle, Plant, State};
+use crate::poll::Line;
+use crate::supervisor::{Running, Supervisor};
 use crate::tag::Cause;
 
-/// For the exchange under way, which may be a write whose outcome somebody waits for.
-const FINISHING_TIME: Duration = Duration::from_secs(3);
+struct RunningLine {
+    handle: LineHandle,
+    part: Running,
+    devices: Vec<Arc<Device>>,
+}
+
+impl RunningLine {
+    fn has(&self, configs: &[Arc<DeviceConfig>]) -> bool {
+        self.devices.iter().map(|device| &device.config).eq(configs)
+    }
+}
 
 pub struct Lines {
     plant: Arc<Plant>,
-    running: BTreeMap<LineKey, (LineHandle, JoinHandle<()>)>,
+    supervisor: Supervisor,
+    running: BTreeMap<LineKey, RunningLine>,
 }
 
 impl Lines {
-    pub fn new(plant: Arc<Plant>) -> Self {
-        Self { plant, running: BTreeMap::new() }
+    pub fn new(plant: Arc<Plant>, supervisor: Supervisor) -> Self {
+        Self { plant, supervisor, running: BTreeMap::new() }
     }
 
-    /// A line whose devices are all unchanged is not touched.
+    /// A line whose devices are all unchanged is not touched. The others first finish their writes.
     pub async fn apply(&mut self, config: &Config) {
-        let (wanted, old) = (config.lines(), self.plant.catalog());
+        let wanted = config.lines();
         // A port that has moved to another line must be closed before that opens it.
-        finish(
-            self.running
-                .extract_if(.., |key, (_, task)| !wanted.contains_key(key) || task.is_finished())
-                .map(|(_, line)| line)
-                .collect(),
-        )
-        .await;
-        old.values()
-            .filter(|old| !config.devices.iter().any(|new| new.name == *old.name()))
-            .for_each(|removed| removed.retire());
+        let unwanted = self.running.extract_if(.., |key, _| !wanted.contains_key(key));
+        finish(unwanted.map(|(_, line)| line).collect()).await;
+        for key in wanted.keys() {
+            if !self.running.contains_key(key) {
+                self.running.insert(key.clone(), self.start(key));
+            }
+        }
 
-        let names = wanted
+        let changed: Vec<&LineKey> =
+            wanted.keys().filter(|key| !self.running[key].has(&wanted[key])).collect();
+        // A write's read-back must reach the old device before the new one takes over its values.
+        let held = join_all(changed.iter().map(|key| self.running[key].handle.hold_writes())).await;
+        self.replace_devices(&wanted);
+        drop(held);
+        for key in changed {
+            let line = &self.running[key];
+            let _ = line.handle.commands.send(Command::Configure(line.devices.clone())).await;
+        }
+    }
+
+    fn start(&self, key: &LineKey) -> RunningLine {
+        let (handle, line) = Line::new(self.plant.clone(), key.to_string());
+        let part = self.supervisor.part(format!("the line {key}")).stopped_by(handle.stop.clone());
+        RunningLine { handle, part: part.spawn(line), devices: Vec::new() }
+    }
+
+    fn replace_devices(&mut self, wanted: &BTreeMap<LineKey, Vec<Arc<DeviceConfig>>>) {
+        let old = self.plant.catalog();
+        let names: HashSet<_> = wanted.values().flatten().map(|new| &new.name).collect();
+        old.values().filter(|old| !names.contains(old.name())).for_each(|old| old.retire());
+
+        let tag_names = wanted
             .values()
             .flatten()
             .map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect()));
-        let mut numbers = self.plant.history.register(names).into_iter();
-        let (mut catalog, mut changed_lines) = (Catalog::new(), Vec::new());
-        for (key, configs) in &wanted {
-            let (line, _) = self
-                .running
-                .entry(key.clone())
-                .or_insert_with(|| crate::poll::spawn(self.plant.clone(), key.to_string()));
-            let is_on_line = |device: &Device| device.line.commands.same_channel(&line.commands);
-            let mut devices = Vec::new();
-            for (config, series) in configs.iter().zip(numbers.by_ref()) {
-                devices.push(match old.get(&config.name) {
-                    Some(old) if old.config == *config && is_on_line(old) => old.clone(),
-                    old => {
-                        let device = Device::new(config.clone(), series, line.clone());
-                        old.inspect(|old| device.succeed(old));
-                        Arc::new(device)
-                    }
-                });
-            }
-            catalog.extend(devices.iter().map(|device| (device.name().clone(), device.clone())));
-            let is_kept = |device: &Arc<Device>| {
-                old.get(device.name()).is_some_and(|old| Arc::ptr_eq(old, device))
+        let mut numbers = self.plant.history.register(tag_names).into_iter();
+        let mut catalog = Catalog::new();
+        for (line, configs) in self.running.values_mut().zip(wanted.values()) {
+            let device_for = |(config, series): (&Arc<DeviceConfig>, _)| {
+                let old = old.get(&config.name);
+                if let Some(same) = old.filter(|old| old.config == *config) {
+                    return same.clone();
+                }
+                let device = Device::new(config.clone(), series, line.handle.clone());
+                old.inspect(|old| device.succeed(old));
+                Arc::new(device)
             };
-            if !devices.iter().all(is_kept)
-                || old.values().filter(|old| is_on_line(old)).count() != devices.len()
-            {
-                changed_lines.push((line.clone(), devices));
-            }
+            line.devices = configs.iter().zip(numbers.by_ref()).map(device_for).collect();
+            catalog
+                .extend(line.devices.iter().map(|device| (device.name().clone(), device.clone())));
         }
         self.plant.set_catalog(catalog);
-        for (line, devices) in changed_lines {
-            let _ = line.commands.send(Command::Configure(devices)).await;
-        }
-    }
-
-    pub fn crashed(&self) -> Option<String> {
-        self.running
-            .iter()
-            .find(|(_, (_, task))| task.is_finished())
-            .map(|(key, _)| format!("the line {key}"))
     }
 
     /// Leaves every tag bad, so that neither history nor a retained message shows an old value as current.
     pub async fn stop(&mut self) {
         finish(std::mem::take(&mut self.running).into_values().collect()).await;
         for device in self.plant.catalog().values() {
-            self.plant.take_out_of_service(
-                device,
-                State::Offline,
-                Cause::OutOfService,
-                crate::plant::STOPPED,
-            );
+            let reason = crate::plant::STOPPED;
+            self.plant.take_out_of_service(device, State::Offline, Cause::OutOfService, reason);
         }
     }
 }
 
-async fn finish(lines: Vec<(LineHandle, JoinHandle<()>)>) {
-    lines.iter().for_each(|(line, _)| line.stop.cancel());
-    let deadline = tokio::time::Instant::now() + FINISHING_TIME;
-    for (_, mut task) in lines {
-        if tokio::time::timeout_at(deadline, &mut task).await.is_err() {
-            task.abort();
-            let _ = task.await;
-        }
-    }
+/// Each line ends by itself within seconds, or once the write that it has begun is finished.
+async fn finish(lines: Vec<RunningLine>) {
+    join_all(lines.iter().map(|line| line.part.stop())).await;
 }

@@ -1,14 +1,14 @@
 //! The wiring: starts the lines and services of a config, applies a new one, and stops.
 
 pub mod health;
-mod lines;
+pub mod lines;
 mod services;
 mod transaction;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use tokio::sync::{Notify, mpsc, watch};
 
 use crate::alarm::Alarms;
@@ -105,7 +105,7 @@ impl Gateway {
         Ok(Self {
             duty,
             config,
-            lines: Lines::new(state.plant.clone()),
+            lines: Lines::new(state.plant.clone(), supervisor.clone()),
             services: Services::default(),
             state,
             requests,
@@ -120,6 +120,9 @@ impl Gateway {
         let prepared = tokio::task::spawn_blocking(self.preparation(config)).await??;
         let GatewayState { supervisor, plant, alarms, .. } = self.state.clone();
         self.commit_settings(config);
+        let expiry = supervisor.part("the expiry of old values").vital();
+        let expiry = expiry.spawn_thread(plant.expiry()).context("cannot start a thread")?;
+        self.background.push(expiry);
         // The lines come first, so that alarms and clients never see a plant without its tags.
         self.lines.apply(config).await;
         self.watchers.push(supervisor.part("the alarm task").spawn(endless(move || {
@@ -151,9 +154,6 @@ impl Gateway {
     async fn serve(&mut self, hangups: &Notify, control: &Control) -> anyhow::Result<()> {
         while !control.stop.is_cancelled() {
             control.beat(IDLE_BEAT_LIMIT);
-            if let Some(line) = self.lines.crashed() {
-                bail!("{line} has ended");
-            }
             tokio::select! {
                 () = control.stop.cancelled() => {}
                 () = tokio::time::sleep(BEAT_INTERVAL) => {}

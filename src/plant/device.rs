@@ -6,12 +6,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::LineHandle;
+use super::values::{Live, LockedValues, Values};
+use super::{LineHandle, Plant};
 use crate::config::DeviceConfig;
 use crate::driver::{Fault, Mode};
-use crate::history::{History, Position, SeriesId};
-use crate::tag::{Bad, Cause, Reading, Sample, Tag};
-use crate::time::Timestamp;
+use crate::history::SeriesId;
+use crate::tag::{Sample, Tag};
 
 pub type Catalog = BTreeMap<Arc<str>, Arc<Device>>;
 
@@ -94,6 +94,8 @@ pub struct BlockStatus {
     /// The reason, while the block is demoted.
     pub demoted: Option<String>,
     pub period_ms: Option<f64>,
+    /// How long its values stay good without a read.
+    pub max_age_ms: Option<f64>,
     pub counters: Counters,
 }
 
@@ -108,19 +110,6 @@ pub struct Status {
     pub blocks: Vec<BlockStatus>,
 }
 
-/// A tag's last reported sample, and where that stands in the history log.
-#[derive(Clone)]
-pub struct Live {
-    pub sample: Sample,
-    pub position: Position,
-}
-
-struct LiveTable {
-    values: Vec<Live>,
-    /// A reload has replaced the device, and its line may not report any more.
-    retired: bool,
-}
-
 pub struct Device {
     pub config: Arc<DeviceConfig>,
     /// Each tag's number in the history log.
@@ -128,7 +117,7 @@ pub struct Device {
     pub line: LineHandle,
     /// Tag indexes, sorted by name.
     by_name: Vec<u32>,
-    live: Mutex<LiveTable>,
+    values: Mutex<Values>,
     status: Mutex<Status>,
 }
 
@@ -136,41 +125,32 @@ impl Device {
     pub fn new(config: Arc<DeviceConfig>, series: Vec<SeriesId>, line: LineHandle) -> Self {
         let mut by_name: Vec<u32> = (0..config.tags.len() as u32).collect();
         by_name.sort_unstable_by_key(|&tag| &config.tags[tag as usize].name);
-        let (time, write_only) =
-            (Timestamp::now(), Bad::new(Cause::WriteOnly, "the tag is write-only"));
-        let initial = |tag: &Tag| {
-            let reading =
-                Err(if tag.access.readable() { Bad::waiting() } else { write_only.clone() });
-            Live { sample: Sample { time, reading }, position: 0 }
-        };
-        let live = Mutex::new(LiveTable {
-            values: config.tags.iter().map(initial).collect(),
-            retired: false,
-        });
-        Self { config, series, line, by_name, live, status: Mutex::default() }
+        let values = Mutex::new(Values::new(&config));
+        Self { config, series, line, by_name, values, status: Mutex::default() }
     }
 
     /// Retires `old`, and carries over what is still true, so that a reload shows no gap.
     pub fn succeed(&self, old: &Device) {
-        let mut old_live = old.live.lock();
-        old_live.retired = true;
+        let mut old_values = old.values.lock();
+        old_values.is_retired = true;
         if !self.config.connects_like(&old.config) {
             return;
         }
         *self.status.lock() = old.status();
-        for (tag, live) in self.config.tags.iter().zip(&mut self.live.lock().values) {
-            if let Some(index) = old.find(&tag.name).filter(|&index| old.tag(index) == tag) {
-                *live = old_live.values[index as usize].clone();
+        let mut values = self.values.lock();
+        for (index, tag) in (0..).zip(&self.config.tags) {
+            if let Some(old_index) = old.find(&tag.name).filter(|&index| old.tag(index) == tag) {
+                values.inherit(index, &old_values, old_index);
             }
         }
     }
 
     pub fn retire(&self) {
-        self.live.lock().retired = true;
+        self.values.lock().is_retired = true;
     }
 
     pub fn is_retired(&self) -> bool {
-        self.live.lock().retired
+        self.values.lock().is_retired
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -195,40 +175,22 @@ impl Device {
     }
 
     pub fn live(&self, index: u32) -> Live {
-        self.live.lock().values[index as usize].clone()
+        self.values.lock().live[index as usize].clone()
     }
 
     pub fn bad_tags(&self) -> usize {
-        let live = self.live.lock();
-        self.config
-            .readable_tags()
-            .filter(|&index| live.values[index as usize].sample.reading.is_err())
-            .count()
+        let values = self.values.lock();
+        let is_bad = |&index: &u32| values.live[index as usize].sample.reading.is_err();
+        self.config.readable_tags().filter(is_bad).count()
     }
 
-    /// Logs and keeps the readings that are news, and returns them.
-    pub(super) fn store(
-        &self,
-        time: Timestamp,
-        mut readings: Vec<(u32, Reading)>,
-        history: &History,
-    ) -> Vec<(u32, Reading)> {
-        let mut live = self.live.lock();
-        readings.retain(|(index, new)| {
-            !live.retired
-                && self.tag(*index).is_news(&live.values[*index as usize].sample.reading, new)
-        });
-        if !readings.is_empty() {
-            let position = history.append(
-                time,
-                readings.iter().map(|(index, new)| (self.series[*index as usize], new)),
-            );
-            for (index, reading) in &readings {
-                live.values[*index as usize] =
-                    Live { sample: Sample { time, reading: reading.clone() }, position };
-            }
-        }
-        readings
+    /// Whether all values have expired since this was last asked, slow blocks' too.
+    pub fn take_need_for_full_scan(&self) -> bool {
+        std::mem::take(&mut self.values.lock().needs_full_scan)
+    }
+
+    pub(super) fn lock_values<'a>(self: &'a Arc<Self>, plant: &'a Plant) -> LockedValues<'a> {
+        LockedValues { plant, device: self, values: self.values.lock() }
     }
 
     pub fn status(&self) -> Status {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedMutexGuard, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::{Counters, Device, WriteJob};
@@ -56,11 +56,47 @@ pub struct LineHandle {
     pub(super) writes: mpsc::Sender<WriteJob>,
     pub status: Arc<Mutex<LineStatus>>,
     pub stop: CancellationToken,
+    /// Held by the line while it writes, and by whoever must not cut a write short.
+    write_lock: Arc<tokio::sync::Mutex<()>>,
 }
 
+/// What waits for a line.
 pub struct LineInbox {
-    pub commands: mpsc::Receiver<Command>,
-    pub writes: mpsc::Receiver<WriteJob>,
+    commands: mpsc::Receiver<Command>,
+    writes: mpsc::Receiver<WriteJob>,
+    first_command: Option<Command>,
+    first_write: Option<WriteJob>,
+}
+
+impl LineInbox {
+    pub fn has_command(&self) -> bool {
+        self.first_command.is_some() || !self.commands.is_empty()
+    }
+
+    pub fn has_write(&self) -> bool {
+        self.first_write.is_some() || !self.writes.is_empty()
+    }
+
+    pub fn take_command(&mut self) -> Option<Command> {
+        self.first_command.take().or_else(|| self.commands.try_recv().ok())
+    }
+
+    pub fn take_write(&mut self) -> Option<WriteJob> {
+        self.first_write.take().or_else(|| self.writes.try_recv().ok())
+    }
+
+    /// Waits until a command or a write is there, of a kind that was not. Cancel-safe.
+    pub async fn arrival(&mut self) {
+        tokio::select! {
+            Some(command) = self.commands.recv(), if self.first_command.is_none() => {
+                self.first_command = Some(command);
+            }
+            Some(job) = self.writes.recv(), if self.first_write.is_none() => {
+                self.first_write = Some(job);
+            }
+            else => std::future::pending().await,
+        }
+    }
 }
 
 impl LineHandle {
@@ -73,8 +109,29 @@ impl LineHandle {
             writes,
             status: Arc::default(),
             stop: CancellationToken::new(),
+            write_lock: Arc::default(),
         };
-        (handle, LineInbox { commands: command_inbox, writes: write_inbox })
+        let inbox = LineInbox {
+            commands: command_inbox,
+            writes: write_inbox,
+            first_command: None,
+            first_write: None,
+        };
+        (handle, inbox)
+    }
+
+    /// Waits for the writes that have begun. No other begins until the guard is dropped; reads go on.
+    pub async fn hold_writes(&self) -> OwnedMutexGuard<()> {
+        self.write_lock.clone().lock_owned().await
+    }
+
+    /// For the line itself. None while writes are held.
+    pub fn begin_writes(&self) -> Option<OwnedMutexGuard<()>> {
+        self.write_lock.clone().try_lock_owned().ok()
+    }
+
+    pub fn writes_are_held(&self) -> bool {
+        self.write_lock.try_lock().is_err()
     }
 
     /// Sends a command that has a reply. None if the line has closed.

@@ -1,10 +1,12 @@
 //! The plant as the gateway knows it: live values, device states and events.
 //! Lines report into it; OPC UA, MQTT, HTTP, alarms and the relay read from it and write through it.
 
+mod age;
 mod device;
 mod event;
 mod line;
 mod payload;
+mod values;
 mod write;
 
 use std::sync::Arc;
@@ -18,6 +20,9 @@ use crate::history::History;
 use crate::tag::{Bad, Cause, Reading};
 use crate::time::Timestamp;
 
+use age::ExpiryTimer;
+
+pub use age::{Group, Read};
 pub use device::{BlockStatus, Catalog, Counters, Device, State, Status};
 pub use event::{Event, EventKind};
 pub use line::{
@@ -51,6 +56,7 @@ pub struct Plant {
     changes: broadcast::Sender<Arc<Changes>>,
     events: broadcast::Sender<Arc<Event>>,
     write_timeout: Mutex<Duration>,
+    expiry: ExpiryTimer,
 }
 
 impl Plant {
@@ -61,6 +67,7 @@ impl Plant {
             changes: broadcast::Sender::new(CHANGES_KEPT),
             events: broadcast::Sender::new(EVENTS_KEPT),
             write_timeout: Mutex::new(write_timeout),
+            expiry: ExpiryTimer::default(),
         })
     }
 
@@ -77,6 +84,7 @@ impl Plant {
 
     pub fn set_catalog(&self, catalog: Catalog) {
         self.catalog.send_replace(Arc::new(catalog));
+        self.expiry.look_again();
     }
 
     /// Wakes when devices come or go, or one changes its state.
@@ -100,16 +108,32 @@ impl Plant {
         *self.write_timeout.lock() = timeout;
     }
 
-    /// Takes fresh readings, and passes on those that are news.
-    pub fn report(&self, device: &Arc<Device>, readings: Vec<(u32, Reading)>) {
-        if readings.is_empty() {
-            return;
+    /// Takes a read's values, and passes on those that are news. `decode` is told whether the group's
+    /// earlier values are still in force; if they are not, it must give all of them.
+    pub fn report_read(
+        &self,
+        device: &Arc<Device>,
+        read: Read,
+        decode: impl FnOnce(bool) -> Vec<(u32, Reading)>,
+    ) {
+        device.lock_values(self).take_read(read, decode);
+        if let Some(deadline) = read.deadline() {
+            self.expiry.note(deadline);
         }
-        let time = Timestamp::now();
-        let readings = device.store(time, readings, &self.history);
-        if !readings.is_empty() {
-            let _ = self.changes.send(Arc::new(Changes { device: device.clone(), time, readings }));
-        }
+    }
+
+    /// Replaces values after a write. Their deadlines stay, and tags that were not shown stay bad.
+    pub fn report_read_back(&self, device: &Arc<Device>, readings: Vec<(u32, Reading)>) {
+        device.lock_values(self).take_read_back(readings);
+    }
+
+    pub fn report_failure(
+        &self,
+        device: &Arc<Device>,
+        tags: impl Iterator<Item = u32>,
+        bad: &Arc<Bad>,
+    ) {
+        device.lock_values(self).make_bad(tags, bad);
     }
 
     pub fn announce(&self, event: Event) {
@@ -126,11 +150,7 @@ impl Plant {
         cause: Cause,
         reason: &str,
     ) {
-        let bad = Bad::new(cause, reason);
-        self.report(
-            device,
-            device.config.readable_tags().map(|tag| (tag, Err(bad.clone()))).collect(),
-        );
+        device.lock_values(self).make_all_bad(&Bad::new(cause, reason));
         device.update_status(|status| status.mode = None);
         self.set_state(device, state, Some(reason));
     }

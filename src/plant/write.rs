@@ -81,10 +81,18 @@ impl From<WriteFault> for WriteError {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Progress {
+    Waiting,
+    UnderWay,
+    /// The PLC has confirmed it, and the caller is told after the read-back.
+    Confirmed,
+}
+
 /// Reports a write's outcome to the audit trail and to the caller, whether or not the caller still listens.
 struct Receipt {
     plant: Arc<Plant>,
-    is_under_way: bool,
+    progress: Progress,
     pending: Option<(Event, oneshot::Sender<Result<(), WriteError>>)>,
 }
 
@@ -110,13 +118,16 @@ impl Receipt {
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        self.settle(Err(match self.is_under_way {
-            true => WriteError::new(
+        self.settle(match self.progress {
+            Progress::Waiting => {
+                Err(WriteError::new(WriteFailure::Unavailable, "not sent: the line has closed"))
+            }
+            Progress::UnderWay => Err(WriteError::new(
                 WriteFailure::OutcomeUnknown,
                 "outcome unknown: the line was closed during the write",
-            ),
-            false => WriteError::new(WriteFailure::Unavailable, "not sent: the line has closed"),
-        }));
+            )),
+            Progress::Confirmed => Ok(()),
+        });
     }
 }
 
@@ -125,13 +136,18 @@ pub struct WriteJob {
     pub device: Arc<Device>,
     pub tag: u32,
     pub payload: Payload,
+    /// It does not begin after this.
     pub deadline: Instant,
     receipt: Receipt,
 }
 
 impl WriteJob {
     pub fn begin(&mut self) {
-        self.receipt.is_under_way = true;
+        self.receipt.progress = Progress::UnderWay;
+    }
+
+    pub fn confirm(&mut self) {
+        self.receipt.progress = Progress::Confirmed;
     }
 
     pub fn finish(mut self, outcome: Result<(), WriteError>) {
@@ -171,8 +187,11 @@ impl Plant {
             .with("value", audited);
 
         let (caller, outcome) = oneshot::channel();
-        let mut receipt =
-            Receipt { plant: self.clone(), is_under_way: false, pending: Some((event, caller)) };
+        let mut receipt = Receipt {
+            plant: self.clone(),
+            progress: Progress::Waiting,
+            pending: Some((event, caller)),
+        };
         let deadline = request.made + self.write_timeout();
         match self.check(request, deadline) {
             Ok((device, tag, payload)) => {

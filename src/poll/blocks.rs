@@ -9,10 +9,13 @@ use super::plan::{Block, Planner};
 use super::schedule::Pace;
 use crate::config::DeviceConfig;
 use crate::driver::{JobLimits, Refusal, RefusalScope};
-use crate::plant::{BlockStatus, Counters};
-use crate::tag::{Bad, Cause, Reading, Span};
+use crate::plant::{BlockStatus, Counters, Group};
+use crate::tag::{Bad, Cause, Reading, Scan, Span};
 
 pub type BlockId = u32;
+
+/// Refused addresses are tried less often once that would take more than a twentieth of the line.
+const REFUSED_SHARE: u32 = 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Standing {
@@ -26,6 +29,7 @@ pub enum Standing {
 pub struct PolledBlock {
     pub plan: Block,
     pub range: Arc<str>,
+    pub group: Group,
     pub standing: Standing,
     /// Set only while every tag's reported value comes from it.
     pub image: Option<Vec<u8>>,
@@ -33,8 +37,22 @@ pub struct PolledBlock {
     pub failures_in_a_row: u32,
     /// Why the block is demoted.
     pub problem: Option<Arc<Bad>>,
-    last_read: Option<Duration>,
-    period: Option<Duration>,
+    /// When a demoted block is tried again.
+    pub retry_at: Option<Duration>,
+    pub last_read: Option<Duration>,
+    /// The average time between two reads.
+    pub period: Option<Duration>,
+    /// Set while the last read's values are shown, if they have a limit.
+    max_age: Option<Duration>,
+}
+
+/// What is left of a block of which parts were refused.
+pub struct Split {
+    /// The tags that were not among them.
+    pub read: Vec<(u32, Reading)>,
+    /// The tags that have been singled out.
+    pub refused: Vec<(u32, Reading)>,
+    pub first_new: BlockId,
 }
 
 impl PolledBlock {
@@ -42,39 +60,65 @@ impl PolledBlock {
         Pace { scan: self.plan.scan, cycle: config.cycle, cost: self.plan.time }
     }
 
+    pub fn tags(&self) -> impl Iterator<Item = u32> {
+        self.plan.members.iter().map(|member| member.tag)
+    }
+
+    pub fn is_read_once(&self) -> bool {
+        self.plan.scan == Scan::Once
+    }
+
+    pub fn overlaps(&self, spans: &[Span]) -> bool {
+        self.plan.spans().any(|own| spans.iter().any(|span| span.overlaps(&own)))
+    }
+
     /// Its tags have gone bad, so the next read must report all of them again.
     pub fn forget(&mut self) {
-        (self.image, self.last_read, self.period) = (None, None, None);
+        self.image = None;
+        self.period = None;
+        self.max_age = None;
     }
 
-    pub fn demote(&mut self, problem: Arc<Bad>) -> Vec<(u32, Reading)> {
+    pub fn demote(&mut self, problem: Arc<Bad>) {
         self.forget();
-        let readings =
-            self.plan.members.iter().map(|member| (member.tag, Err(problem.clone()))).collect();
         self.problem = Some(problem);
-        readings
     }
 
-    pub fn note_read(&mut self, now: Duration) {
-        if let Some(interval) = self.last_read.replace(now).map(|last| now - last) {
-            self.period = Some(self.period.map_or(interval, |period| (period * 3 + interval) / 4));
-        }
+    pub fn note_read(&mut self, now: Duration, max_age: Option<Duration>) {
+        self.counters.scans += 1;
+        let last_read = self.last_read.replace(now);
+        let last_limit = std::mem::replace(&mut self.max_age, max_age);
+        let Some((last_read, last_limit)) = last_read.zip(last_limit) else { return };
+        let interval = now - last_read;
+        self.period = Some(match self.period {
+            // One long stall must not stretch the age limit of the scans after it.
+            Some(period) => (period * 3 + interval.min(last_limit.max(2 * period))) / 4,
+            None => interval,
+        });
     }
 
-    /// Decodes the tags whose bytes have changed. An unchanged block costs one comparison.
-    pub fn take_image(&mut self, config: &DeviceConfig, image: Vec<u8>) -> Vec<(u32, Reading)> {
+    /// Decodes the tags whose bytes have changed, or all if the old values are no longer `in_force`.
+    /// An unchanged block costs one comparison.
+    pub fn take_image(
+        &mut self,
+        config: &DeviceConfig,
+        image: Vec<u8>,
+        is_in_force: bool,
+    ) -> Vec<(u32, Reading)> {
+        let old = self.image.take().filter(|_| is_in_force);
         let mut readings = Vec::new();
-        if self.image.as_ref() != Some(&image) {
+        if old.as_ref() != Some(&image) {
             for member in &self.plan.members {
                 let tag = &config.tags[member.tag as usize];
                 let range = member.at as usize..(member.at + tag.place.span.len) as usize;
-                if self.image.as_ref().is_none_or(|old| old[range.clone()] != image[range.clone()])
-                {
+                if old.as_ref().is_none_or(|old| old[range.clone()] != image[range.clone()]) {
                     readings.push((member.tag, tag.decode(&image[range])));
                 }
             }
         }
-        (self.image, self.problem, self.failures_in_a_row) = (Some(image), None, 0);
+        self.image = Some(image);
+        self.problem = None;
+        self.failures_in_a_row = 0;
         readings
     }
 
@@ -85,6 +129,7 @@ impl PolledBlock {
             tags: self.plan.members.len(),
             demoted: self.problem.as_ref().map(|problem| problem.reason.clone()),
             period_ms: self.period.map(|period| period.as_secs_f64() * 1000.0),
+            max_age_ms: self.max_age.map(|max_age| max_age.as_secs_f64() * 1000.0),
             counters: self.counters,
         }
     }
@@ -142,20 +187,34 @@ impl Blocks {
     }
 
     /// One refused address works again, so the PLC's program has changed: all get a new chance.
-    pub fn pardon_all(&mut self) {
+    pub fn retry_refused(&mut self) {
         self.refused.clear();
         self.refused_changed = true;
     }
 
-    /// Replaces a block of which parts were refused. Returns the readings to report and the new blocks.
+    pub fn retry_interval(&self, block: &PolledBlock) -> Duration {
+        let peers = if block.standing == Standing::Refused { self.refused.len() as u32 } else { 0 };
+        self.config.demoted_interval.max(block.plan.time * peers * REFUSED_SHARE)
+    }
+
+    /// Requests for just the tags that lie in the written memory, and that the PLC does not refuse.
+    pub fn plan_read_back(&self, written: &[Span]) -> Vec<Block> {
+        let blocks =
+            self.by_id.values().filter(|block| block.problem.is_none() && block.overlaps(written));
+        let is_written = |&tag: &u32| written.iter().any(|span| span.overlaps(&self.span_of(tag)));
+        let tags = blocks.flat_map(PolledBlock::tags).filter(is_written).collect();
+        let holes: BTreeSet<Span> = self.refused.keys().map(|&tag| self.span_of(tag)).collect();
+        Planner::new(&self.config, self.limits).plan(tags, &Vec::from_iter(holes))
+    }
+
+    /// Replaces a block of which parts were refused.
     pub fn split(
         &mut self,
         id: BlockId,
         image: &[u8],
         refusals: &[(Range<usize>, Refusal)],
-    ) -> (Vec<(u32, Reading)>, Range<BlockId>) {
-        let first_new = self.next_id;
-        let (mut readings, mut good) = (Vec::new(), Vec::new());
+    ) -> Split {
+        let mut split = Split { read: Vec::new(), refused: Vec::new(), first_new: self.next_id };
         let mut refused_tags = vec![Vec::new(); refusals.len()];
         for member in self.by_id.remove(&id).map(|block| block.plan.members).unwrap_or_default() {
             let tag = &self.config.tags[member.tag as usize];
@@ -165,14 +224,12 @@ impl Blocks {
                 .position(|(range, _)| range.start < bytes.end && bytes.start < range.end)
             {
                 Some(index) => refused_tags[index].push(member.tag),
-                None => {
-                    readings.push((member.tag, tag.decode(&image[bytes])));
-                    good.push(member.tag);
-                }
+                None => split.read.push((member.tag, tag.decode(&image[bytes]))),
             }
         }
         let holes: BTreeSet<Span> =
             refused_tags.iter().flatten().map(|&tag| self.span_of(tag)).collect();
+        let good = split.read.iter().map(|&(tag, _)| tag).collect();
         self.add(good, &Vec::from_iter(holes), Standing::Normal, None);
 
         for (mut tags, (_, refusal)) in
@@ -189,8 +246,8 @@ impl Blocks {
                 self.add(upper, &[], Standing::Suspect, None);
                 continue;
             }
-            let problem = self.explain(refusal, &tags);
-            readings.extend(tags.iter().map(|&tag| (tag, Err(problem.clone()))));
+            let problem = self.explain(refusal, tags[0]);
+            split.refused.extend(tags.iter().map(|&tag| (tag, Err(problem.clone()))));
             let standing = if refusal.scope == RefusalScope::Address {
                 Standing::Refused
             } else {
@@ -202,11 +259,11 @@ impl Blocks {
             }
             self.add(tags, &[], standing, Some(problem));
         }
-        (readings, first_new..self.next_id)
+        split
     }
 
-    pub fn explain(&self, refusal: &Refusal, tags: &[u32]) -> Arc<Bad> {
-        let address = &self.config.tags[tags[0] as usize].address;
+    pub fn explain(&self, refusal: &Refusal, tag: u32) -> Arc<Bad> {
+        let address = &self.config.tags[tag as usize].address;
         match refusal.scope {
             RefusalScope::Address => {
                 Bad::new(Cause::NoSuchAddress, format!("{address}: {}", refusal.reason))
@@ -235,6 +292,7 @@ impl Blocks {
             let block = PolledBlock {
                 range: plan.describe(&self.config).into(),
                 plan,
+                group: Group::new(),
                 standing,
                 image: None,
                 counters: Counters::default(),
@@ -242,6 +300,8 @@ impl Blocks {
                 problem: problem.clone(),
                 last_read: None,
                 period: None,
+                retry_at: None,
+                max_age: None,
             };
             self.by_id.insert(self.next_id, block);
             self.next_id += 1;

@@ -2,12 +2,13 @@
 
 mod blocks;
 mod direct;
+mod identify;
 mod line;
 mod plan;
 mod schedule;
 mod visit;
 
-pub use line::spawn;
+pub use line::Line;
 pub use plan::Planner;
 pub use visit::Visit;
 

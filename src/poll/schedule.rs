@@ -1,9 +1,9 @@
-//! Chooses what a line does next. It is handed the time, and touches nothing.
+//! Chooses which of a line's reads is most due. It is handed the time, and touches nothing.
 //!
 //! Periodic work runs on a clock of its own, earliest first. When the line cannot keep up, that clock slips,
 //! so everything slows in proportion, nothing starves, and no backlog is left to be worked off.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
 use std::time::Duration;
 
@@ -15,6 +15,8 @@ const ROUNDS: usize = 2520;
 const FREE_ROUND: Duration = Duration::from_micros(1);
 /// Work that has no cycle gets at least every fifth turn.
 const PACED_TURNS_IN_A_ROW: u32 = 4;
+/// In seconds. Far beyond any real period, and small enough to calculate with.
+const LONGEST_PERIOD: f64 = 1e8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pace {
@@ -47,21 +49,51 @@ struct Entry {
     due: Duration,
     /// Where in its period the entry falls, once it has had its first turn.
     phase: Option<Duration>,
-    running: Option<Turn>,
+    /// First turns that are due together go in the order in which they were added.
+    order: u64,
+    is_running: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Turn {
-    Due,
-    /// Out of turn, after a write.
-    Extra,
+impl Entry {
+    fn place<K>(&self, key: K) -> Place<K> {
+        (self.due, self.order, self.pace.scan, key)
+    }
+}
+
+/// By due time, then by order, and then faster work first.
+type Place<K> = (Duration, u64, Scan, K);
+
+/// The `order` of every turn but the first.
+const LATER_TURN: u64 = u64::MAX;
+
+/// What all entries together ask of the line, as planned.
+#[derive(Default)]
+struct Demand {
+    /// The part of the time that periodic work takes.
+    paced_load: f64,
+    /// Seconds for one round of the work that has no cycle.
+    free_round: f64,
+    longest_turn: Duration,
+}
+
+impl Demand {
+    /// `sign` is 1 for an entry that comes, and -1 for one that goes.
+    fn count(&mut self, pace: &Pace, sign: f64) {
+        let cost = sign * pace.cost.as_secs_f64();
+        match pace.period() {
+            Some(Duration::ZERO) => self.free_round += cost / f64::from(class_of(pace)),
+            Some(period) => self.paced_load += cost / period.as_secs_f64(),
+            None => {}
+        }
+        self.longest_turn = self.longest_turn.max(pace.cost);
+    }
 }
 
 pub struct Schedule<K> {
     entries: HashMap<K, Entry>,
-    /// By due time, and then faster work first.
-    queues: [BTreeSet<(Duration, Scan, K)>; 3],
-    extras: VecDeque<K>,
+    queues: [BTreeSet<Place<K>>; 3],
+    added: u64,
+    demand: Demand,
     slip: Duration,
     free_clock: Duration,
     paced_in_a_row: u32,
@@ -76,7 +108,8 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         Self {
             entries: HashMap::new(),
             queues: Default::default(),
-            extras: VecDeque::new(),
+            added: 0,
+            demand: Demand::default(),
             slip: Duration::ZERO,
             free_clock: Duration::ZERO,
             paced_in_a_row: 0,
@@ -91,11 +124,33 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         self.slip
     }
 
+    /// The period that such work gets, when every turn takes `slowness` times as long as planned.
+    pub fn expected_period(&self, pace: &Pace, slowness: f64) -> Option<Duration> {
+        let load = self.demand.paced_load * slowness;
+        let free_share = 1.0 / f64::from(PACED_TURNS_IN_A_ROW + 1);
+        let seconds = match pace.period()? {
+            Duration::ZERO => {
+                let round = self.demand.free_round * slowness / (1.0 - load).max(free_share);
+                round * f64::from(class_of(pace))
+            }
+            period => period.as_secs_f64() * load.max(1.0),
+        };
+        Some(Duration::from_secs_f64(seconds.clamp(0.0, LONGEST_PERIOD)))
+    }
+
+    /// For how long other work may keep a turn waiting, as planned.
+    pub fn longest_turn(&self) -> Duration {
+        self.demand.longest_turn
+    }
+
     /// The first turn is due at once.
     pub fn add(&mut self, key: K, pace: Pace, now: Duration) {
         self.remove(key);
         let (queue, due) = self.clock_for(&pace, now);
-        self.entries.insert(key, Entry { pace, queue, due, phase: None, running: None });
+        self.added += 1;
+        let order = self.added;
+        self.entries.insert(key, Entry { pace, queue, due, phase: None, order, is_running: false });
+        self.demand.count(&pace, 1.0);
         self.enqueue(key);
     }
 
@@ -103,20 +158,26 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
     pub fn hold(&mut self, key: K, until: Duration) {
         self.dequeue(key);
         if let Some(entry) = self.entries.get_mut(&key) {
-            (entry.queue, entry.due, entry.running) = (Queue::Held, until, None);
+            entry.queue = Queue::Held;
+            entry.due = until;
+            entry.is_running = false;
             self.enqueue(key);
         }
     }
 
-    pub fn add_extra_turn(&mut self, key: K) {
-        if !self.extras.contains(&key) {
-            self.extras.push_back(key);
+    /// Gives one turn now, unless the entry is having one or is in line for one.
+    pub fn hasten(&mut self, key: K, now: Duration) {
+        let is_waiting = |entry: &Entry| entry.queue == Queue::Held && entry.due <= now;
+        if self.entries.get(&key).is_some_and(|entry| !entry.is_running && !is_waiting(entry)) {
+            self.hold(key, now);
         }
     }
 
     pub fn remove(&mut self, key: K) {
         self.dequeue(key);
-        if let Some(Entry { pace, phase: Some(phase), .. }) = self.entries.remove(&key) {
+        let Some(Entry { pace, phase, .. }) = self.entries.remove(&key) else { return };
+        self.demand.count(&pace, -1.0);
+        if let Some(phase) = phase {
             self.for_each_round(&pace, phase, |load| *load = load.saturating_sub(pace.cost));
         }
     }
@@ -136,15 +197,6 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
             .min()
     }
 
-    /// Takes an extra turn that is waiting. It runs until `done`, `hold` or `remove`.
-    pub fn take_extra(&mut self) -> Option<K> {
-        self.extras.retain(|key| self.entries.contains_key(key));
-        let index = self.extras.iter().position(|key| self.entries[key].running.is_none())?;
-        let key = self.extras.remove(index)?;
-        self.start(key, Turn::Extra);
-        Some(key)
-    }
-
     /// Takes the turn that is most due. It runs until `done`, `hold` or `remove`.
     pub fn take_due(&mut self, now: Duration) -> Option<K> {
         let due = |queue: Queue, clock: Duration| {
@@ -156,7 +208,7 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         let take_held = held.is_some() && !(self.last_was_held && paced.or(free).is_some());
         let (.., key) = if take_held {
             held?
-        } else if let Some(turn @ (due, _, key)) =
+        } else if let Some(turn @ (due, .., key)) =
             paced.filter(|_| free.is_none() || self.paced_in_a_row < PACED_TURNS_IN_A_ROW)
         {
             let period = self.entries[&key].pace.period().unwrap_or_default();
@@ -164,38 +216,34 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
             self.paced_in_a_row += 1;
             turn
         } else {
-            (self.free_clock, self.paced_in_a_row) = (free?.0, 0);
+            self.free_clock = free?.0;
+            self.paced_in_a_row = 0;
             free?
         };
         self.last_was_held = take_held;
-        self.start(key, Turn::Due);
+        self.dequeue(key);
+        self.entries.entry(key).and_modify(|entry| entry.is_running = true);
         Some(key)
     }
 
     pub fn done(&mut self, key: K, now: Duration) {
-        let Some(entry) = self.entries.get_mut(&key) else { return };
-        let (turn, pace, phase) = (entry.running.take(), entry.pace, entry.phase);
-        let (old_queue, old_due) = (entry.queue, entry.due);
-        if turn.is_none() {
-            return;
-        }
-        let (queue, due) = match (pace.period(), self.clock_for(&pace, now)) {
-            (None, _) => (Queue::Held, Duration::MAX),
-            (Some(period), (queue, clock)) => {
-                let period =
-                    if queue == Queue::Free { FREE_ROUND * class_of(&pace) } else { period };
-                match phase {
-                    _ if queue == old_queue && turn == Some(Turn::Extra) => (queue, old_due),
-                    Some(_) if queue == old_queue => (queue, old_due + period),
-                    _ => {
-                        let phase = phase.unwrap_or_else(|| self.choose_phase(key, &pace));
-                        (queue, next_in_phase(clock, period, phase))
-                    }
-                }
+        let Some(entry) = self.entries.get(&key).filter(|entry| entry.is_running) else { return };
+        let Entry { pace, phase, queue: old_queue, due: old_due, .. } = *entry;
+        let (queue, clock) = self.clock_for(&pace, now);
+        let period = match queue {
+            Queue::Free => Some(FREE_ROUND * class_of(&pace)),
+            _ => pace.period(),
+        };
+        let due = match (period, phase) {
+            (None, _) => Duration::MAX,
+            (Some(period), Some(_)) if queue == old_queue => old_due + period,
+            (Some(period), _) => {
+                let phase = phase.unwrap_or_else(|| self.choose_phase(key, &pace));
+                next_in_phase(clock, period, phase)
             }
         };
         if let Some(entry) = self.entries.get_mut(&key) {
-            (entry.queue, entry.due) = (queue, due);
+            *entry = Entry { queue, due, order: LATER_TURN, is_running: false, ..*entry };
         }
         self.enqueue(key);
     }
@@ -249,22 +297,15 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         }
     }
 
-    fn start(&mut self, key: K, turn: Turn) {
-        self.dequeue(key);
-        if let Some(entry) = self.entries.get_mut(&key) {
-            entry.running = Some(turn);
-        }
-    }
-
     fn enqueue(&mut self, key: K) {
         if let Some(entry) = self.entries.get(&key).filter(|entry| entry.due != Duration::MAX) {
-            self.queues[entry.queue as usize].insert((entry.due, entry.pace.scan, key));
+            self.queues[entry.queue as usize].insert(entry.place(key));
         }
     }
 
     fn dequeue(&mut self, key: K) {
         if let Some(entry) = self.entries.get(&key) {
-            self.queues[entry.queue as usize].remove(&(entry.due, entry.pace.scan, key));
+            self.queues[entry.queue as usize].remove(&entry.place(key));
         }
     }
 }
@@ -360,7 +401,22 @@ mod tests {
     }
 
     #[test]
-    fn a_held_entry_returns_to_its_class_and_an_extra_turn_leaves_the_rhythm() {
+    fn the_expected_period_is_the_one_that_comes_about() {
+        for cycle in [1000, 100, 0] {
+            let paces = [1, 1, 2, 10].map(|class| pace(Scan::Class(class), cycle, 170));
+            let mut schedule = Schedule::new();
+            paces.iter().enumerate().for_each(|(key, &pace)| schedule.add(key, pace, ms(0)));
+            let (turns, _) = run(&paces, ms(3_600_000));
+            for (pace, turns) in paces.iter().zip(turns) {
+                let expected = schedule.expected_period(pace, 1.0).unwrap().as_secs_f64();
+                let error = expected * turns.len() as f64 / 3600.0 - 1.0;
+                assert!(error.abs() < 0.02, "{pace:?}: {error}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_held_or_hastened_entry_returns_to_its_rhythm() {
         let mut schedule = Schedule::new();
         schedule.add(0, pace(Scan::Class(1), 100, 1), ms(0));
         assert_eq!(schedule.take_due(ms(0)), Some(0));
@@ -369,8 +425,8 @@ mod tests {
         schedule.done(0, ms(5010));
         assert_eq!(schedule.next_due(), Some(ms(5100)));
 
-        schedule.add_extra_turn(0);
-        assert_eq!(schedule.take_extra(), Some(0));
+        schedule.hasten(0, ms(5040));
+        assert_eq!(schedule.take_due(ms(5040)), Some(0));
         schedule.done(0, ms(5050));
         assert_eq!(schedule.next_due(), Some(ms(5100)));
     }

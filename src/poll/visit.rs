@@ -3,8 +3,9 @@
 use tokio::time::Instant;
 
 use super::direct::Direct;
+use super::identify::{Identification, NotIdentified};
 use crate::config::DeviceConfig;
-use crate::driver::{self, Mode, Session, WriteTerms};
+use crate::driver::{self, Fault, Mode, Session, WriteTerms};
 use crate::tag::{Payload, Tag, Value};
 use crate::transport::{Port, Wire};
 
@@ -16,20 +17,35 @@ pub struct Visit<'a> {
 }
 
 impl<'a> Visit<'a> {
+    /// Refuses a PLC that names another model, as a line does.
     pub async fn open(config: &'a DeviceConfig) -> Result<Self, String> {
-        Self::over(config, config.endpoint.open(config.serial, config.connect_timeout()).await?)
-            .await
+        let port = config.endpoint.open(config.serial, config.connect_timeout()).await?;
+        let mut visit = Self::over(config, port).await?;
+        let mut identification = Identification::default();
+        match identification.check(&mut *visit.session, &mut visit.wire, 0, config).await {
+            Ok(()) => Ok(visit),
+            Err(NotIdentified::Fault(fault)) => Err(config.explain(&fault)),
+            Err(NotIdentified::WrongModel(reason)) => Err(reason),
+        }
     }
 
+    /// For finding out who is there, so the model is not checked.
     pub async fn over(config: &'a DeviceConfig, port: Port) -> Result<Self, String> {
-        let mut wire =
-            Wire::new(port, config.serial, config.trace.then(|| config.endpoint.to_string()));
-        let mut session = driver::new_session([&config.driver]);
-        session
-            .greet(&mut wire, 0, config.timeout, false)
-            .await
-            .map_err(|fault| config.explain(&fault))?;
-        Ok(Self { config, wire, session })
+        let mut visit = Self::new(config, port);
+        visit.greet(false).await.map_err(|fault| config.explain(&fault))?;
+        Ok(visit)
+    }
+
+    /// Nothing has been sent yet.
+    pub fn new(config: &'a DeviceConfig, port: Port) -> Self {
+        let trace = config.trace.then(|| config.endpoint.to_string());
+        let wire = Wire::new(port, config.serial, trace);
+        Self { config, wire, session: driver::new_session([&config.driver]) }
+    }
+
+    /// A `brief` greeting asks once.
+    pub async fn greet(&mut self, brief: bool) -> Result<(), Fault> {
+        self.session.greet(&mut self.wire, 0, self.config.timeout, brief).await
     }
 
     pub fn into_port(self) -> Port {
@@ -46,8 +62,7 @@ impl<'a> Visit<'a> {
 
     pub async fn write(&mut self, tag: &Tag, payload: &Payload) -> Result<(), String> {
         let deadline = Instant::now() + 10 * self.config.connect_timeout();
-        let mut terms =
-            WriteTerms { timeout: self.config.timeout, deadline, switched_to_monitor: false };
+        let mut terms = WriteTerms::new(self.config.timeout, deadline);
         let outcome = self.direct().write(tag, payload, &mut terms).await;
         if terms.switched_to_monitor {
             tracing::warn!("the PLC was switched from RUN to MONITOR mode, and stays there");
@@ -57,8 +72,9 @@ impl<'a> Visit<'a> {
 
     /// What the PLC will not tell is None.
     pub async fn status(&mut self) -> (Option<String>, Option<Mode>) {
-        let identity =
-            self.session.identity(&mut self.wire, 0, self.config.timeout).await.ok().flatten();
-        (identity, self.session.mode(&mut self.wire, 0, self.config.timeout).await.ok().flatten())
+        let timeout = self.config.timeout;
+        let identity = self.session.identity(&mut self.wire, 0, timeout).await.ok().flatten();
+        let mode = self.session.mode(&mut self.wire, 0, timeout).await.ok().flatten();
+        (identity.map(|identity| identity.text), mode)
     }
 }

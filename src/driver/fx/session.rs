@@ -1,6 +1,6 @@
 //! Reads, writes and status requests on an FX programming port.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -8,33 +8,44 @@ use tokio::time::Instant;
 
 use super::frame::{self, Input};
 use super::map::Kind;
-use super::{CLASSIC_MAX_BYTES, Cpu};
-use crate::driver::lockstep::Lockstep;
+use super::{CLASSIC_MAX_BYTES, Cpu, Map};
+use crate::driver::lockstep::{Lockstep, Shape};
+use crate::driver::patience::Patience;
+use crate::driver::session::unpad;
 use crate::driver::{
-    Fault, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
-    WriteTerms,
+    Fault, Identity, Mode, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault,
+    WriteLimits, WriteTerms,
 };
 use crate::tag::{Area, Span};
 use crate::transport::Wire;
 
-/// Classic addresses that every model answers.
+/// A classic address that every model answers.
 const D8000: u32 = 0x0E00;
-const D8001: u32 = 0x0E02;
-const D8101: u32 = 0x0ECA;
 const REMEMBERED_LENGTHS: usize = 32;
+/// In characters both ways.
+const LONGEST_MARKER_EXCHANGE: usize = 15 + 2 * (REMEMBERED_LENGTHS + 1);
 /// NAK means damage or an unknown address; noise does not strike this often in a row.
 const NAKS_FOR_REFUSAL: u32 = 3;
 
 pub struct FxSession {
     cpu: Cpu,
     step: Lockstep,
+    patience: Patience,
     /// Lengths of the replies that may still arrive, newest last.
     owed_lengths: VecDeque<u32>,
+    /// Spans that the PLC has refused with a word more.
+    unpadded: HashSet<Span>,
 }
 
 impl FxSession {
     pub fn new(cpu: Cpu) -> Self {
-        Self { cpu, step: Lockstep::default(), owed_lengths: VecDeque::new() }
+        Self {
+            cpu,
+            step: Lockstep::default(),
+            patience: Patience::default(),
+            owed_lengths: VecDeque::new(),
+            unpadded: HashSet::new(),
+        }
     }
 
     async fn prepare(&mut self, wire: &mut Wire, timeout: Duration) -> Result<(), Fault> {
@@ -56,24 +67,28 @@ impl FxSession {
     ) -> Result<(), Fault> {
         self.step.lose();
         let mut garbled = false;
-        let mut deadline = Instant::now();
-        for _ in 0..tries {
+        for number in 0..tries {
             wire.send(&[frame::ENQ]).await?;
-            deadline = deadline.max(wire.deadline(2, timeout / tries));
-            let (mut marker, mut marker_reply_len) = (Vec::new(), 0);
-            while let Some(input) = next_input(wire, &marker, deadline).await? {
-                match input {
-                    Input::Ack if marker.is_empty() => {
-                        (marker, marker_reply_len) = self.new_marker();
-                        wire.send(&marker).await?;
-                        deadline = wire.deadline(marker.len() + marker_reply_len, timeout);
+            let mut deadline = wire.deadline(2, self.patience.for_try(number, timeout));
+            let mut marker: Option<Marker> = None;
+            // A PLC that is still busy with earlier requests gets to this one only after them.
+            let mut extensions_left = 3;
+            while let Some(input) = next_input(wire, Marker::request(&marker), deadline).await? {
+                match (input, &marker) {
+                    (Input::Ack, None) => {
+                        deadline =
+                            marker.insert(self.send_marker(wire).await?).deadline(wire, timeout);
                     }
-                    Input::Frame(reply) if reply.len() == marker_reply_len => {
-                        self.take_marker(&reply);
+                    (Input::Frame(reply), Some(marker)) if reply.len() == marker.reply_len => {
+                        self.take_marker(marker, &reply);
                         return Ok(());
                     }
-                    Input::Nak if !marker.is_empty() => break,
-                    Input::Ack | Input::Frame(_) => {}
+                    (Input::Nak, Some(_)) => break,
+                    (Input::Ack | Input::Frame(_), _) if extensions_left > 0 => {
+                        extensions_left -= 1;
+                        deadline = deadline.max(wire.deadline(LONGEST_MARKER_EXCHANGE, timeout));
+                    }
+                    (Input::Ack | Input::Frame(_), _) => {}
                     _ => garbled = true,
                 }
             }
@@ -84,16 +99,35 @@ impl FxSession {
         Err(Fault::Silent { garbled })
     }
 
-    /// A request whose reply cannot be mistaken, and that reply's length.
-    fn new_marker(&mut self) -> (Vec<u8>, usize) {
-        let len = (1..).find(|len| !self.owed_lengths.contains(len)).unwrap_or(1);
-        self.owe(len);
-        (frame::classic_read(D8000, len), reply_len(len))
+    /// The shortest exchange that brings out a copy of the last reply, on a line that is in step.
+    async fn separate(&mut self, wire: &mut Wire, timeout: Duration) -> Result<(), Fault> {
+        self.step.lose();
+        wire.send(&[frame::ENQ]).await?;
+        let input = next_input(wire, b"", wire.deadline(2, timeout)).await?;
+        if input == Some(Input::Ack) && wire.received.is_empty() {
+            self.step.regain();
+            return Ok(());
+        }
+        self.resynchronise(wire, timeout, 2).await
     }
 
-    fn take_marker(&mut self, reply: &[u8]) {
+    async fn send_marker(&mut self, wire: &mut Wire) -> Result<Marker, Fault> {
+        let len = (1..).find(|len| !self.owed_lengths.contains(len)).unwrap_or(1);
+        self.owe(len);
+        let request = frame::classic_read(D8000, len);
+        wire.send(&request).await?;
+        Ok(Marker { request, reply_len: reply_len(len), sent: Instant::now() })
+    }
+
+    fn take_marker(&mut self, marker: &Marker, reply: &[u8]) {
+        self.patience.note_answer(marker.sent.elapsed());
+        self.forget_earlier_replies();
+        self.step.regain_with_data(frame::data(reply).unwrap_or_default());
+    }
+
+    /// The newest reply has come, and may yet be doubled.
+    fn forget_earlier_replies(&mut self) {
         self.owed_lengths.drain(..self.owed_lengths.len() - 1);
-        self.step.regain(reply);
     }
 
     /// True for ACK, and false for NAK. Either is one byte without a checksum, which noise can imitate,
@@ -114,13 +148,12 @@ impl FxSession {
                 Input::Damaged | Input::Noise => return Err(damaged()),
             }
         };
-        let (marker, marker_reply_len) = self.new_marker();
-        wire.send(&marker).await?;
-        let deadline = wire.deadline(marker.len() + marker_reply_len, timeout);
+        let marker = self.send_marker(wire).await?;
+        let deadline = marker.deadline(wire, timeout);
         loop {
-            match (next_input(wire, &marker, deadline).await?, is_ack) {
-                (Some(Input::Frame(reply)), _) if reply.len() == marker_reply_len => {
-                    self.take_marker(&reply);
+            match (next_input(wire, &marker.request, deadline).await?, is_ack) {
+                (Some(Input::Frame(reply)), _) if reply.len() == marker.reply_len => {
+                    self.take_marker(&marker, &reply);
                     return Ok(is_ack);
                 }
                 (Some(Input::Nak), _) | (_, false) => return Err(damaged()),
@@ -137,45 +170,58 @@ impl FxSession {
         self.owed_lengths.push_back(len);
     }
 
-    async fn read_bytes(
+    async fn read_job(
         &mut self,
         wire: &mut Wire,
-        request: &[u8],
-        len: u32,
-        known: Option<&[u8]>,
+        map: Map,
+        job: &ReadJob,
         timeout: Duration,
     ) -> Result<Reply, Fault> {
-        for _ in 0..NAKS_FOR_REFUSAL {
+        let span = job.spans[0];
+        let shape = Shape::plain(span.len);
+        let mut naks = 0;
+        while naks < NAKS_FOR_REFUSAL {
             self.prepare(wire, timeout).await?;
-            self.owe(len);
-            let reply = exchange(wire, request, len, timeout).await;
+            let wants_padding =
+                self.step.could_confuse(span, shape) && !self.unpadded.contains(&span);
+            let asked = job.padded.filter(|_| wants_padding).unwrap_or(span);
+            if asked == span && self.step.needs_separator(span, shape, job.known.as_deref()) {
+                self.separate(wire, timeout).await?;
+                if naks == 0 {
+                    return Ok(Reply::NotAskedYet);
+                }
+            }
+            self.owe(asked.len);
+            let reply = exchange(wire, &frame::read_request(map, asked), asked.len, timeout).await;
             if !matches!(reply, Ok(Some(_))) {
                 self.step.lose();
             }
-            if let Some((frame, data)) = reply? {
-                return Ok(if self.step.accepts(request, &frame, known == Some(&data)) {
-                    // The reply itself may yet be doubled.
-                    self.owed_lengths.drain(..self.owed_lengths.len() - 1);
-                    Reply::Spans(vec![Ok(data)])
-                } else {
-                    Reply::Start(Vec::new())
-                });
+            match reply? {
+                Some(data) if self.step.accepts(asked, Shape::plain(asked.len), &data) => {
+                    self.forget_earlier_replies();
+                    return Ok(Reply::Spans(vec![Ok(unpad(&data, asked, span))]));
+                }
+                Some(_) => return Ok(Reply::Start(Vec::new())),
+                None if asked == span => naks += 1,
+                // The PLC may lack only the word that nobody asked for.
+                None => _ = self.unpadded.insert(span),
             }
         }
         let reason = "the PLC refuses the address (NAK); check the model and the map".into();
         Ok(Reply::Refused(Refusal { scope: RefusalScope::Address, reason }))
     }
 
-    /// For status: a word or byte as a number, or None if the PLC refuses it.
-    async fn read_number(
+    /// The first special relays or one special register as a number, or None if the PLC refuses it.
+    async fn read_special(
         &mut self,
         wire: &mut Wire,
-        request: &[u8],
-        len: u32,
+        map: Map,
+        span: Span,
         timeout: Duration,
     ) -> Result<Option<u32>, Fault> {
-        for _ in 0..2 {
-            match self.read_bytes(wire, request, len, None, timeout).await? {
+        let job = ReadJob::new(0, vec![span]);
+        for _ in 0..3 {
+            match self.read_job(wire, map, &job, timeout).await? {
                 Reply::Spans(spans) => {
                     let bytes = spans.into_iter().flatten().flatten().rev();
                     return Ok(Some(bytes.fold(0, |number, byte| number << 8 | u32::from(byte))));
@@ -186,6 +232,27 @@ impl FxSession {
         }
         Err(out_of_turn())
     }
+}
+
+/// A read whose reply cannot be mistaken, since no outstanding reply has its length.
+struct Marker {
+    request: Vec<u8>,
+    reply_len: usize,
+    sent: Instant,
+}
+
+impl Marker {
+    fn request(marker: &Option<Self>) -> &[u8] {
+        marker.as_ref().map_or(&[], |marker| &marker.request)
+    }
+
+    fn deadline(&self, wire: &Wire, timeout: Duration) -> Instant {
+        wire.deadline(self.request.len() + self.reply_len, timeout)
+    }
+}
+
+fn special(kind: Kind, offset: u32, len: u32) -> Span {
+    Span { area: Area { kind: kind as u8, number: 0, stretch: 0 }, offset, len }
 }
 
 fn reply_len(bytes: u32) -> usize {
@@ -216,13 +283,13 @@ async fn next_input(
     }
 }
 
-/// The reply's frame and data, or None for NAK.
+/// The reply's data, or None for NAK.
 async fn exchange(
     wire: &mut Wire,
     request: &[u8],
     len: u32,
     timeout: Duration,
-) -> Result<Option<(Vec<u8>, Vec<u8>)>, Fault> {
+) -> Result<Option<Vec<u8>>, Fault> {
     wire.send(request).await?;
     let deadline = wire.deadline(request.len() + reply_len(len), timeout);
     let mut noise = 0;
@@ -232,7 +299,7 @@ async fn exchange(
                 let data = frame::data(&frame)
                     .filter(|data| data.len() == len as usize)
                     .ok_or_else(out_of_turn)?;
-                return Ok(Some((frame, data)));
+                return Ok(Some(data));
             }
             Input::Nak => return Ok(None),
             Input::Damaged => return Err(damaged()),
@@ -245,24 +312,12 @@ async fn exchange(
     }
 }
 
-/// Names the model from D8001 and D8101, which hold type and version as TTVVV.
-pub fn model(d8001: u32, d8101: Option<u32>) -> String {
-    let newer_type = d8101.map(|word| word / 1000);
-    let (name, word) = match (d8001 / 1000, newer_type) {
-        (24, Some(16)) => ("FX3U".into(), d8101.unwrap_or(d8001)),
-        (24, _) => ("FX2N".into(), d8001),
-        (26, Some(26)) => ("FX3G".into(), d8001),
-        (26, _) => ("FX1N".into(), d8001),
-        (22, _) => ("FX1S".into(), d8001),
-        (other, _) => (format!("FX of type {other}"), d8001),
-    };
-    format!("{name} version {}.{:02}", word % 1000 / 100, word % 100)
-}
-
 #[async_trait]
 impl Session for FxSession {
     fn start_over(&mut self) {
         self.step.lose();
+        self.patience = Patience::default();
+        self.unpadded.clear();
     }
 
     async fn greet(
@@ -282,9 +337,7 @@ impl Session for FxSession {
         timeout: Duration,
         _: &(dyn Fn() -> bool + Sync),
     ) -> (usize, Result<Reply, Fault>) {
-        let span = jobs[0].spans[0];
-        let request = frame::read_request(self.cpu.map, span);
-        (0, self.read_bytes(wire, &request, span.len, jobs[0].known.as_deref(), timeout).await)
+        (0, self.read_job(wire, self.cpu.map, jobs[0], timeout).await)
     }
 
     fn write_limits(&self, _: usize) -> WriteLimits {
@@ -316,14 +369,14 @@ impl Session for FxSession {
         wire: &mut Wire,
         _: usize,
         timeout: Duration,
-    ) -> Result<Option<String>, Fault> {
-        let Some(d8001) =
-            self.read_number(wire, &frame::classic_read(D8001, 2), 2, timeout).await?
+    ) -> Result<Option<Identity>, Fault> {
+        let register = |number: u32| special(Kind::SpecialD, 2 * (number - 8000), 2);
+        let Some(d8001) = self.read_special(wire, Map::Classic, register(8001), timeout).await?
         else {
             return Ok(None);
         };
-        let d8101 = self.read_number(wire, &frame::classic_read(D8101, 2), 2, timeout).await?;
-        Ok(Some(model(d8001, d8101)))
+        let d8101 = self.read_special(wire, Map::Classic, register(8101), timeout).await?;
+        Ok(Some(self.cpu.identity(d8001, d8101)))
     }
 
     async fn mode(
@@ -332,13 +385,8 @@ impl Session for FxSession {
         _: usize,
         timeout: Duration,
     ) -> Result<Option<Mode>, Fault> {
-        let m8000 = Span {
-            area: Area { kind: Kind::SpecialM as u8, number: 0, stretch: 0 },
-            offset: 0,
-            len: 1,
-        };
-        let bits =
-            self.read_number(wire, &frame::read_request(self.cpu.map, m8000), 1, timeout).await?;
+        let m8000 = special(Kind::SpecialM, 0, 1);
+        let bits = self.read_special(wire, self.cpu.map, m8000, timeout).await?;
         Ok(bits.map(|bits| if bits & 1 == 1 { Mode::Run } else { Mode::Stop }))
     }
 }

@@ -8,7 +8,6 @@
 use proptest::prelude::*;
 
 use super::frame::{self, Input};
-use super::session::model;
 use crate::driver::{Driver, Located, Write};
 use crate::tag::{Payload, Value, WriteMethod};
 use crate::testing::{device, locate, seeded};
@@ -109,6 +108,8 @@ fn published_misprints_are_no_frames_and_no_acknowledgements() {
 
 #[test]
 fn models_are_told_apart() {
+    let Driver::Fx(cpu) = &device("fx2n", "").driver else { panic!() };
+    let model = |d8001, d8101| cpu.identity(d8001, d8101).text;
     assert_eq!(model(24_310, Some(24_310)), "FX2N version 3.10");
     assert_eq!(model(24_300, Some(16_302)), "FX3U version 3.02");
     assert_eq!(model(26_231, Some(26_231)), "FX3G version 2.31");

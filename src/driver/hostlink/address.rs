@@ -201,7 +201,7 @@ impl Station {
         Ok((kind, 0, rest))
     }
 
-    fn area_name(&self, kind: Kind) -> &'static str {
+    pub(super) fn area_name(&self, kind: Kind) -> &'static str {
         match kind {
             Kind::Io if self.is_c_series() => "IR",
             Kind::Io => "CIO",
@@ -217,7 +217,12 @@ impl Station {
         }
     }
 
-    fn check_c_mode_reach(&self, kind: Kind, bank: u16, last_word: u32) -> Result<(), String> {
+    pub(super) fn check_c_mode_reach(
+        &self,
+        kind: Kind,
+        bank: u16,
+        last_word: u32,
+    ) -> Result<(), String> {
         let beyond = kind == Kind::Work
             || last_word > HIGHEST_C_MODE_WORD
             || bank != CURRENT_BANK && bank > HIGHEST_C_MODE_BANK

@@ -27,6 +27,11 @@ fn target(span: Span) -> String {
     }
 }
 
+/// The second letter of the header that reads or writes this span.
+pub fn area_letter(span: Span) -> u8 {
+    target(span).as_bytes()[0]
+}
+
 pub fn read_command(span: Span) -> String {
     format!("R{}{:04}", target(span), numbers(span).1)
 }
@@ -110,17 +115,23 @@ pub fn mode(status: &[u8]) -> Option<Mode> {
     }
 }
 
+pub struct Model {
+    pub text: String,
+    /// None for a code that no manual lists.
+    pub is_c_series: Option<bool>,
+}
+
 /// From the data of an `MM` reply.
-pub fn model(code: &[u8]) -> Option<String> {
+pub fn model(code: &[u8]) -> Option<Model> {
     let number = *from_hex(code)?.first()?;
-    let family = match number {
-        0x10 => "C1000H",
-        0x11 => "CPM1, CPM2, CQM1, SRM1 or C2000H",
-        0x12 => "C200H family",
-        0x20..=0x22 => "CV",
-        0x30 => "CS, CJ or CP",
-        0x40..=0x42 => "CVM1",
-        _ => "unknown family",
+    let (family, is_c_series) = match number {
+        0x10 => ("C1000H", Some(true)),
+        0x11 => ("CPM1, CPM2, CQM1, SRM1 or C2000H", Some(true)),
+        0x12 => ("C200H family", Some(true)),
+        0x20..=0x22 => ("CV", Some(false)),
+        0x30 => ("CS, CJ or CP", Some(false)),
+        0x40..=0x42 => ("CVM1", Some(false)),
+        _ => ("unknown family", None),
     };
-    Some(format!("{number:02X}: {family}"))
+    Some(Model { text: format!("{number:02X}: {family}"), is_c_series })
 }

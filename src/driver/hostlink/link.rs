@@ -7,10 +7,16 @@ use tokio::time::Instant;
 use super::frame::{self, Frame};
 use crate::driver::Fault;
 use crate::driver::lockstep::Lockstep;
+use crate::driver::patience::Patience;
 use crate::transport::Wire;
 
 /// A shorter line cannot have been a frame.
 const SHORTEST_FRAME: usize = 8;
+
+/// Omron asks for about 100 ms after XZ on other Host Link devices; its PLC manuals name no pause.
+const PAUSE_AFTER_ABORT: Duration = Duration::from_millis(120);
+/// Every unit number that a frame can hold.
+const UNITS: usize = 40;
 
 /// A line of input that concerns the station we are talking to.
 pub enum Input {
@@ -19,28 +25,69 @@ pub enum Input {
     Other(Vec<u8>),
 }
 
+#[derive(Default)]
+struct Unit {
+    step: Lockstep,
+    patience: Patience,
+    /// It has spoken out of turn.
+    was_heard: bool,
+    /// Each unanswered test switches this, so it stays at whatever the station answers to.
+    pauses_after_abort: bool,
+}
+
 pub struct Link {
-    steps: Vec<Lockstep>,
-    /// Stations that have spoken out of turn.
-    heard: u64,
+    units: Vec<Unit>,
     /// Whether the adapter plays our own frames back to us.
     echoes: bool,
     reset_pending: bool,
     last_token: u16,
 }
 
+/// An echo test that is on the wire.
+struct Test {
+    token: Vec<u8>,
+    /// A reply to TS equals the request, so an adapter's echo has to be counted out.
+    copies_seen: u8,
+    sent: Instant,
+}
+
+#[derive(Default)]
+struct Tests {
+    sent: Vec<Test>,
+    /// The adapter echoed before these tests began.
+    was_echoing: bool,
+    saw_garbage: bool,
+}
+
 impl Link {
     pub fn new() -> Self {
-        let steps = std::iter::repeat_with(Lockstep::default).take(40).collect();
-        Self { steps, heard: 0, echoes: false, reset_pending: true, last_token: fastrand::u16(..) }
+        Self {
+            units: std::iter::repeat_with(Unit::default).take(UNITS).collect(),
+            echoes: false,
+            reset_pending: true,
+            last_token: fastrand::u16(..),
+        }
+    }
+
+    /// Keeps only what has been learned about the stations themselves.
+    pub fn start_over(&mut self) {
+        self.echoes = false;
+        self.reset_pending = true;
+        for unit in &mut self.units {
+            *unit = Unit { pauses_after_abort: unit.pauses_after_abort, ..Unit::default() };
+        }
+    }
+
+    fn unit(&mut self, unit: u8) -> &mut Unit {
+        &mut self.units[usize::from(unit)]
     }
 
     pub fn step(&mut self, unit: u8) -> &mut Lockstep {
-        &mut self.steps[usize::from(unit)]
+        &mut self.unit(unit).step
     }
 
     pub fn was_heard(&self, unit: u8) -> bool {
-        self.heard & 1 << unit != 0
+        self.units[usize::from(unit)].was_heard
     }
 
     /// Makes sure that the next frame from `unit` answers our next request.
@@ -66,7 +113,8 @@ impl Link {
         }
     }
 
-    /// Has the station echo a text that it has never seen. Whatever it still owed us comes before that.
+    /// Cancels whatever the station is in the middle of, and has it echo a text that it has never
+    /// seen. Whatever it still owed us comes before that.
     pub async fn resynchronise(
         &mut self,
         wire: &mut Wire,
@@ -75,46 +123,111 @@ impl Link {
         tries: u32,
     ) -> Result<(), Fault> {
         self.step(unit).lose();
-        self.heard &= !(1 << unit);
-        let mut garbled = false;
-        // A reply to TS equals the request, so an adapter's echo has to be counted out.
-        let mut copies_seen: Vec<(Vec<u8>, u8)> = Vec::new();
-        // Each test that fails without an echo ends the belief in one, since the adapter may have been replaced.
-        let was_echoing = std::mem::take(&mut self.echoes);
-        for _ in 0..tries {
-            self.last_token = self.last_token.wrapping_add(1);
-            let token = format!("{:04X}", self.last_token);
-            let reset =
-                if std::mem::take(&mut self.reset_pending) { frame::RESET_ALL } else { &[] };
-            let test = frame::encode(unit, &format!("TS{token}"));
-            let request = [reset, &frame::encode(unit, "XZ"), &test].concat();
-            copies_seen.push((token.into_bytes(), 0));
-            wire.send(&request).await?;
+        self.unit(unit).was_heard = false;
+        // Tests that fail without an echo end the belief in one, since the adapter may have been replaced.
+        let mut tests = Tests { was_echoing: std::mem::take(&mut self.echoes), ..Tests::default() };
+        for number in 0..tries {
+            if std::mem::take(&mut self.reset_pending) {
+                wire.send(frame::RESET_ALL).await?;
+            }
+            self.abort(wire, unit).await?;
+            let wait = self.unit(unit).patience.for_try(number, timeout);
+            if self.test(wire, unit, &mut tests, wait, timeout).await? {
+                return Ok(());
+            }
+            self.unit(unit).pauses_after_abort ^= true;
+        }
+        Err(Fault::Silent { garbled: tests.saw_garbage || !wire.received.is_empty() })
+    }
 
-            let deadline = wire.deadline(request.len() + test.len(), timeout / tries);
-            loop {
-                let reply = match self.next_line(wire, unit, b"", deadline).await {
-                    Ok(Input::Frame(reply)) if reply.header == *b"TS" => reply,
-                    Ok(_) => {
-                        garbled = true;
+    /// The shortest exchange that brings out a copy of the last reply, on a line that is in step.
+    pub async fn separate(
+        &mut self,
+        wire: &mut Wire,
+        unit: u8,
+        timeout: Duration,
+    ) -> Result<(), Fault> {
+        self.step(unit).lose();
+        let mut tests = Tests { was_echoing: self.echoes, ..Tests::default() };
+        if self.test(wire, unit, &mut tests, timeout, timeout).await? {
+            return Ok(());
+        }
+        self.resynchronise(wire, unit, timeout, 2).await
+    }
+
+    /// Breaks off a split reply.
+    pub async fn abort(&mut self, wire: &mut Wire, unit: u8) -> Result<(), Fault> {
+        let abort = frame::encode(unit, "XZ");
+        wire.send(&abort).await?;
+        if self.unit(unit).pauses_after_abort {
+            tokio::time::sleep(wire.time_for(abort.len()) + PAUSE_AFTER_ABORT).await;
+        }
+        Ok(())
+    }
+
+    /// Sends one more test, and returns whether the station has answered.
+    async fn test(
+        &mut self,
+        wire: &mut Wire,
+        unit: u8,
+        tests: &mut Tests,
+        wait: Duration,
+        timeout: Duration,
+    ) -> Result<bool, Fault> {
+        self.last_token = self.last_token.wrapping_add(1);
+        let token = format!("{:04X}", self.last_token);
+        let request = frame::encode(unit, &format!("TS{token}"));
+        tests.sent.push(Test { token: token.into_bytes(), copies_seen: 0, sent: Instant::now() });
+        wire.send(&request).await?;
+
+        // An abort may still be on the wire ahead of it.
+        let characters = 3 * request.len();
+        let mut deadline = wire.deadline(characters, wait);
+        let mut is_answered = false;
+        // A station that is still busy with earlier requests gets to the test only after them.
+        let mut extensions_left = 2;
+        loop {
+            let reply = match self.next_line(wire, unit, b"", deadline).await {
+                Ok(Input::Frame(reply)) => reply,
+                Ok(Input::Other(_)) => {
+                    tests.saw_garbage = true;
+                    continue;
+                }
+                Err(Fault::Timeout) => break,
+                Err(fault) => return Err(fault),
+            };
+            let newest = tests.sent.len() - 1;
+            let is_this = |test: &Test| reply.header == *b"TS" && test.token == reply.text;
+            match tests.sent.iter().position(is_this) {
+                Some(index) => {
+                    let test = &mut tests.sent[index];
+                    test.copies_seen += 1;
+                    if test.copies_seen <= u8::from(self.echoes || tests.was_echoing) {
                         continue;
                     }
-                    Err(Fault::Timeout) => break,
-                    Err(fault) => return Err(fault),
-                };
-                if let Some((_, copies)) =
-                    copies_seen.iter_mut().find(|(token, _)| *token == reply.text)
-                {
-                    *copies += 1;
-                    if *copies > u8::from(self.echoes || was_echoing) {
-                        self.echoes |= was_echoing;
-                        self.step(unit).regain(b"");
-                        return Ok(());
+                    is_answered = true;
+                    self.unit(unit).patience.note_answer(test.sent.elapsed());
+                    if index == newest {
+                        break;
                     }
                 }
+                // With an end code, the station has received this very test damaged.
+                None if reply.header == *b"TS" && reply.text.len() == 2 => {
+                    tests.saw_garbage = true;
+                    continue;
+                }
+                None => tests.saw_garbage = true,
+            }
+            if extensions_left > 0 {
+                extensions_left -= 1;
+                deadline = wire.deadline(characters, timeout);
             }
         }
-        Err(Fault::Silent { garbled: garbled || !wire.received.is_empty() })
+        if is_answered {
+            self.echoes |= tests.was_echoing;
+            self.step(unit).regain();
+        }
+        Ok(is_answered)
     }
 
     /// The next input that could be the first frame of the reply to `sent`.
@@ -183,7 +296,7 @@ impl Link {
             Some(frame) if frame.is_unasked() => {}
             Some(frame) if frame.unit == unit => return Some(Input::Frame(frame)),
             Some(frame) => {
-                self.heard |= 1 << frame.unit;
+                self.unit(frame.unit).was_heard = true;
                 self.step(frame.unit).lose();
             }
             None => return Some(Input::Other(line)),

@@ -10,7 +10,7 @@ mod session;
 use std::sync::Arc;
 
 use super::{FrameCosts, Profile, ScatterRead, SplitReply};
-use crate::tag::Area;
+use crate::tag::{Area, Span};
 use address::Kind;
 
 pub use session::HostLinkSession;
@@ -53,6 +53,19 @@ impl Station {
     /// The C series numbers timers and counters together, and knows no FINS.
     pub fn is_c_series(&self) -> bool {
         !self.profile.has_area("CIO")
+    }
+
+    /// FINS replies carry the request's serial number, and need no padding.
+    pub(super) fn padded(&self, span: Span) -> Option<Span> {
+        let kind = Kind::of(span.area);
+        let exists = |span: Span| {
+            let (first, count) = address::numbers(span);
+            let last = first + count - 1;
+            self.profile.stretch(self.area_name(kind), &(first..=last)).is_ok()
+                && self.check_c_mode_reach(kind, span.area.number, last).is_ok()
+        };
+        let unit = if kind.is_flag() { 1 } else { 2 };
+        (self.protocol == Protocol::CMode).then(|| super::pad(span, unit, exists))?
     }
 
     pub(super) fn frame_costs(&self, area: Area) -> FrameCosts {

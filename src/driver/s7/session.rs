@@ -9,7 +9,8 @@ use super::iso::{self, Packet};
 use super::pdu::{self, Pdu};
 use super::{Cpu, status_list};
 use crate::driver::{
-    Fault, JobLimits, Mode, ReadJob, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+    Fault, Identity, JobLimits, Mode, ReadJob, Reply, Session, Write, WriteFault, WriteLimits,
+    WriteTerms,
 };
 use crate::transport::{LinkError, Wire};
 
@@ -264,12 +265,10 @@ impl Session for S7Session {
         wire: &mut Wire,
         _: usize,
         timeout: Duration,
-    ) -> Result<Option<String>, Fault> {
-        Ok(self
-            .status_list(wire, status_list::MODULE_IDENTITY, timeout)
-            .await?
-            .as_ref()
-            .and_then(status_list::identity))
+    ) -> Result<Option<Identity>, Fault> {
+        let list = self.status_list(wire, status_list::MODULE_IDENTITY, timeout).await?;
+        let text = list.as_ref().and_then(status_list::identity);
+        Ok(text.map(|text| Identity { text, has_other_map: false }))
     }
 
     async fn mode(

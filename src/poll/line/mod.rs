@@ -1,227 +1,240 @@
-//! The task that owns a line, and chooses what goes next: a command, a write, or the read most due.
+//! The task that owns a line. Everything on the wire is one of its steps, so nothing can interleave.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `next` | Chooses the next step, by rules that it states. Start here. |
+//! | `connection`, `station`, `scan`, `meter` | The line's parts. None knows the line. |
+//! | `probing` | Brings a station to `Phase::Ready`, and takes it out again after a fault. |
+//! | `reading`, `status`, `writing` | The exchanges with a ready station. |
+//! | `commands`, `lending` | A new configuration, a test read, a lease for the relay. |
 
 mod commands;
 mod connection;
+mod lending;
+mod meter;
+mod next;
+mod probing;
 mod reading;
-mod statistics;
+mod scan;
+mod station;
+mod status;
 mod writing;
 
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::blocks::{BlockId, Blocks};
-use super::schedule::{Schedule, Turn};
-use crate::config::DeviceConfig;
-use crate::driver::{self, Session};
-use crate::plant::{Command, Counters, Device, LineHandle, LineInbox, Plant, WriteJob};
-use crate::transport::{SerialSettings, Wire};
-use reading::Scan;
-use statistics::Meter;
+use super::blocks::BlockId;
+use super::schedule::Schedule;
+use crate::plant::{Counters, Device, LineHandle, LineInbox, Plant};
+use crate::supervisor::{Control, Part};
+use connection::Connection;
+use meter::Meter;
+use next::{Situation, Step};
+use scan::Scan;
+use station::{Phase, Station};
 
-const WRITES_IN_A_ROW: u32 = 10;
+/// How long a stop waits for a read or a probe. A write that has begun is always waited for.
+const FINISHING_TIME: Duration = Duration::from_secs(3);
+const STUCK_WHILE_IDLE: Duration = Duration::from_secs(30);
+/// With every retry and resynchronisation.
+const MOST_EXCHANGES_IN_A_POLL: u32 = 40;
+const MOST_EXCHANGES_FOR_A_VALUE: u32 = 4000;
+/// In characters.
+const LONGEST_FRAME: u32 = 1200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Task {
     Block(BlockId),
-    /// Ask for identity and mode, which also shows that the device is still there.
+    /// Ask for the mode, which also shows that the device is still there.
     Status,
-    /// Connect if need be, and see whether the device answers.
+    /// Connect if need be, and see whether the right device answers.
     Probe,
 }
 
-/// A device's place on the line, and what to do for it.
-type Key = (usize, Task);
-
-struct Station {
-    device: Arc<Device>,
-    blocks: Blocks,
-    polling: bool,
-    identified: bool,
-    status_failures: u32,
-    counters: Counters,
+/// An entry of the schedule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Key {
+    /// The device's place on the line.
+    station: usize,
+    task: Task,
 }
 
-impl Station {
-    fn new(device: Arc<Device>) -> Self {
-        let blocks = Blocks::new(device.config.clone());
-        let counters = device.status().counters;
-        Self { device, blocks, polling: false, identified: false, status_failures: 0, counters }
-    }
-
-    fn config(&self) -> &Arc<DeviceConfig> {
-        &self.device.config
-    }
-}
-
-struct Line {
+pub struct Line {
     plant: Arc<Plant>,
     handle: LineHandle,
-    commands: mpsc::Receiver<Command>,
-    writes: mpsc::Receiver<WriteJob>,
+    inbox: LineInbox,
+    connection: Connection,
     stations: Vec<Station>,
-    session: Box<dyn Session>,
-    wire: Option<Wire>,
-    connection: connection::Record,
-    /// The settings that the port is set to, and those that programming software may have left the PLC at.
-    settings: Option<SerialSettings>,
-    other_settings: Option<SerialSettings>,
     schedule: Schedule<Key>,
+    /// Reads of blocks that are under way. Only an S7 has more than one.
     scans: Vec<Scan>,
-    /// A probe or status request that waits for the scans to finish.
-    chore: Option<Key>,
+    /// A probe or status request that is due, and waits for the scans to finish.
+    after_scans: Option<Key>,
     writes_in_a_row: u32,
-    started: Instant,
     meter: Meter,
+    started: Instant,
 }
 
-/// The task idles until it is sent `Command::Configure`, and ends when the handle's `stop` is cancelled.
-pub fn spawn(plant: Arc<Plant>, name: String) -> (LineHandle, JoinHandle<()>) {
-    let (handle, LineInbox { commands, writes }) = LineHandle::new(name);
-    let line = Line {
-        plant,
-        handle: handle.clone(),
-        commands,
-        writes,
-        stations: Vec::new(),
-        session: driver::new_session([]),
-        wire: None,
-        connection: connection::Record::default(),
-        settings: None,
-        other_settings: None,
-        schedule: Schedule::new(),
-        scans: Vec::new(),
-        chore: None,
-        writes_in_a_row: 0,
-        started: Instant::now(),
-        meter: Meter::default(),
-    };
-    (handle, tokio::spawn(line.run()))
+impl Part for Line {
+    async fn run(&mut self, control: &Control) -> anyhow::Result<()> {
+        let handle = self.handle.clone();
+        let out_of_time = async {
+            handle.stop.cancelled().await;
+            tokio::time::sleep(FINISHING_TIME).await;
+            handle.hold_writes().await
+        };
+        tokio::select! {
+            () = self.work(control) => {}
+            _ = out_of_time => {}
+        }
+        Ok(())
+    }
+
+    /// After a panic, nothing that the line knew is trusted, and none of its values stays good.
+    fn failed(&mut self) {
+        let devices = self.stations.iter().map(|station| station.device.clone()).collect();
+        self.replace_line(devices);
+        self.all_offline("an internal error interrupted the line");
+    }
 }
 
 impl Line {
-    /// A defect in one exchange must neither leave old values looking good nor end the line for good.
-    async fn run(mut self) {
-        while AssertUnwindSafe(self.work()).catch_unwind().await.is_err() {
-            tracing::error!(
-                "{}: an internal error interrupted the line, which starts over; please report this",
-                self.handle.name
-            );
-            self.session =
-                driver::new_session(self.stations.iter().map(|station| &station.config().driver));
-            self.all_offline("an internal error interrupted the line");
+    /// The line idles until it is sent `Command::Configure`.
+    pub fn new(plant: Arc<Plant>, name: String) -> (LineHandle, Self) {
+        let (handle, inbox) = LineHandle::new(name);
+        let line = Self {
+            plant,
+            handle: handle.clone(),
+            inbox,
+            connection: Connection::new(&handle.name, &[]),
+            stations: Vec::new(),
+            schedule: Schedule::new(),
+            scans: Vec::new(),
+            after_scans: None,
+            writes_in_a_row: 0,
+            meter: Meter::default(),
+            started: Instant::now(),
+        };
+        (handle, line)
+    }
+
+    async fn work(&mut self, control: &Control) {
+        loop {
+            if self.now() >= self.meter.next_report() {
+                self.each_second();
+            }
+            let step = self.situation().next_step();
+            control.beat(self.time_limit(step));
+            match step {
+                Step::Collect => self.advance_scans(false).await,
+                Step::Stop => return,
+                Step::Command => self.take_command(control).await,
+                Step::Write => self.write_batch().await,
+                Step::Poll => self.poll().await,
+                Step::Idle => self.idle().await,
+            }
         }
     }
 
-    async fn work(&mut self) {
-        while !self.handle.stop.is_cancelled() {
-            self.publish_statistics();
-            if !self.scans.iter().any(Scan::is_on_the_wire) {
-                if let Ok(command) = self.commands.try_recv() {
-                    self.obey(command).await;
-                    continue;
-                }
-                if !self.is_turn_to_read()
-                    && let Ok(job) = self.writes.try_recv()
-                {
-                    self.write(job).await;
-                    continue;
-                }
-            }
-            if !self.is_wanted_elsewhere() {
-                self.start_due_work();
-            }
-            if !self.scans.is_empty() {
-                self.advance_scans().await;
-            } else if let Some((station, task)) = self.chore.take() {
-                self.writes_in_a_row = 0;
-                match task {
-                    Task::Probe => self.probe(station).await,
-                    _ => self.ask_status(station).await,
-                }
-            } else {
-                self.idle().await;
-            }
-        }
+    /// A step that takes longer is stuck. This ends the process, so it is far above any slow PLC.
+    fn time_limit(&self, step: Step) -> Duration {
+        let exchanges = match step {
+            Step::Idle | Step::Stop => 0,
+            Step::Collect | Step::Poll => MOST_EXCHANGES_IN_A_POLL,
+            Step::Command | Step::Write => MOST_EXCHANGES_FOR_A_VALUE,
+        };
+        let frame = self.connection.settings.map(|line| line.character_time() * LONGEST_FRAME);
+        STUCK_WHILE_IDLE + (self.longest_timeout() + frame.unwrap_or_default()) * exchanges
+    }
+
+    fn longest_timeout(&self) -> Duration {
+        self.stations.iter().map(|station| station.config().timeout).max().unwrap_or_default()
     }
 
     fn now(&self) -> Duration {
         self.started.elapsed()
     }
 
-    fn is_turn_to_read(&self) -> bool {
-        self.writes_in_a_row >= WRITES_IN_A_ROW && (!self.scans.is_empty() || self.has_due_work())
+    fn situation(&self) -> Situation {
+        Situation {
+            replies_are_owed: self.scans.iter().any(Scan::is_on_the_wire),
+            is_stopping: self.handle.stop.is_cancelled(),
+            command_waits: self.inbox.has_command(),
+            write_waits: self.inbox.has_write() && !self.handle.writes_are_held(),
+            poll_is_due: !self.scans.is_empty()
+                || self.after_scans.is_some()
+                || self.schedule.next_due().is_some_and(|due| due <= self.now()),
+            writes_in_a_row: self.writes_in_a_row,
+        }
     }
 
-    fn has_due_work(&self) -> bool {
-        self.chore.is_some() || self.schedule.next_due().is_some_and(|due| due <= self.now())
-    }
-
-    fn is_wanted_elsewhere(&self) -> bool {
-        !self.commands.is_empty() || !self.writes.is_empty() && !self.is_turn_to_read()
-    }
-
-    fn start_due_work(&mut self) {
-        let owed_a_turn = self.is_turn_to_read();
-        // A read-back that writes keep interrupting must not keep the schedule waiting.
-        let has_room = |line: &Self| {
-            line.scans.len() < line.session.jobs_in_flight()
-                || owed_a_turn && !line.scans.iter().any(Scan::is_due)
-        };
-        while self.chore.is_none() && has_room(self) {
-            let extra = if owed_a_turn { None } else { self.schedule.take_extra() };
-            let turn = if extra.is_some() { Turn::Extra } else { Turn::Due };
-            match extra.or_else(|| self.schedule.take_due(self.now())) {
-                Some((station, Task::Block(block))) => self.start_scan(station, block, turn),
-                Some(chore) => self.chore = Some(chore),
-                None => break,
+    async fn poll(&mut self) {
+        while self.after_scans.is_none()
+            && self.scans.len() < self.connection.session.jobs_in_flight()
+            && let Some(key) = self.schedule.take_due(self.now())
+        {
+            match key.task {
+                Task::Block(block) => self.start_scan(key.station, block),
+                Task::Status | Task::Probe => self.after_scans = Some(key),
             }
+        }
+        let Some(key) = self.scans.first().map(Scan::key).or(self.after_scans) else { return };
+        if self.stations[key.station].phase != Phase::Ready {
+            self.writes_in_a_row = 0;
+            return self.probe(key.station).await;
+        }
+        match key.task {
+            Task::Block(_) => self.advance_scans(true).await,
+            Task::Status => self.ask_status(key.station).await,
+            Task::Probe => self.cancel(key),
         }
     }
 
     async fn idle(&mut self) {
         let since = self.now();
-        let until = self.schedule.next_due().unwrap_or(Duration::MAX).min(self.meter.next_report());
-        let wire = &mut self.wire;
-        // Watching the port notices at once that it is gone, however slow the scans are.
-        let watch_port = async {
-            match wire {
-                Some(wire) => wire.receive().await,
-                None => std::future::pending().await,
-            }
-        };
-        let (mut command, mut job, mut lost) = (None, None, None);
-        tokio::select! {
+        let next_due = self.schedule.next_due().unwrap_or(Duration::MAX);
+        let until = self.started + next_due.min(self.meter.next_report());
+        let lost = tokio::select! {
             biased;
-            () = self.handle.stop.cancelled() => {}
-            received = self.commands.recv() => command = received,
-            received = self.writes.recv() => job = received,
-            () = tokio::time::sleep_until(self.started + until) => {}
-            received = watch_port => lost = received.err(),
-        }
-        self.meter.idle += self.now() - since;
-        if let Some(command) = command {
-            self.obey(command).await;
-        } else if let Some(job) = job {
-            self.write(job).await;
-        } else if let Some(error) = lost {
+            () = self.handle.stop.cancelled() => None,
+            () = self.inbox.arrival() => None,
+            () = tokio::time::sleep_until(until) => None,
+            // Watching the port notices at once that it is gone, however slow the scans are.
+            received = self.connection.watch() => received.err(),
+        };
+        self.meter.note_idle(self.now() - since);
+        if let Some(error) = lost {
             self.lose_link(&error.into());
         }
     }
 
-    /// Ends everything that is scheduled or under way for a station.
-    fn stop_polling(&mut self, index: usize) {
-        self.schedule.remove_where(|(station, _)| station == index);
-        self.scans.retain(|scan| scan.station != index);
-        self.chore.take_if(|(station, _)| *station == index);
-        let station = &mut self.stations[index];
-        station.polling = false;
-        station.blocks.by_id.values_mut().for_each(|block| block.forget());
+    fn each_second(&mut self) {
+        let mut total = Counters::default();
+        for index in 0..self.stations.len() {
+            if self.stations[index].device.take_need_for_full_scan() {
+                self.read_expired_blocks(index);
+            }
+            let station = &self.stations[index];
+            total += station.counters;
+            let warning = self.connection.session.warning(index).filter(|_| station.is_polled());
+            self.plant.set_warning(&station.device, warning);
+            let blocks = station.blocks.statuses();
+            station.device.update_status(|status| {
+                status.counters = station.counters;
+                status.blocks = blocks;
+            });
+        }
+        let mut status = self.handle.status.lock();
+        status.counters = total;
+        self.meter.report(&self.handle.name, self.now(), self.schedule.slip(), &mut status);
+    }
+
+    /// Takes a task out of the schedule, also if its turn has come.
+    fn cancel(&mut self, key: Key) {
+        self.schedule.remove(key);
+        self.after_scans.take_if(|waiting| *waiting == key);
     }
 
     fn place_of(&self, device: &Arc<Device>) -> Option<usize> {

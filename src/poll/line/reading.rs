@@ -1,247 +1,151 @@
-//! Scans: reading a block, request by request, and acting on what comes back.
+//! Schedules blocks, advances their scans, and reports what comes back.
 
-use std::ops::Range;
 use std::time::Duration;
 
-use super::{Line, Task};
-use crate::driver::{Fault, ReadJob, Refusal, RefusalScope, Reply};
-use crate::poll::blocks::{BlockId, PolledBlock, Standing};
-use crate::poll::schedule::Turn;
-use crate::tag::{Bad, Cause, Span};
+use tokio::time::Instant;
 
-/// Refused addresses are tried less often once that would take more than a twentieth of the line.
-const REFUSED_SHARE: u32 = 20;
+use super::{Key, Line, Scan, Task};
+use crate::driver::{Fault, ReadJob, RefusalScope, Reply};
+use crate::plant::{Group, Read};
+use crate::poll::blocks::{BlockId, PolledBlock, Standing};
+use crate::tag::{Bad, Cause};
+
 /// Beyond this many refused addresses, the log leaves the rest to the tags' own reasons.
 const REFUSALS_LOGGED: usize = 20;
-
-/// One read of a block, under way.
-pub struct Scan {
-    pub station: usize,
-    block: BlockId,
-    turn: Turn,
-    /// How many of the block's requests `image` covers.
-    requests_done: usize,
-    image: Vec<u8>,
-    refusals: Vec<(Range<usize>, Refusal)>,
-    is_joined: bool,
-    /// A write has made the scan start again; when reads get their turn, it runs to its end.
-    was_restarted: bool,
-    /// Replies in a row that brought the scan no further.
-    setbacks: u32,
-    job: ReadJob,
-}
-
-impl Scan {
-    pub fn is_on_the_wire(&self) -> bool {
-        self.job.reference.is_some()
-    }
-
-    pub fn is_due(&self) -> bool {
-        self.turn == Turn::Due
-    }
-
-    fn next_job(&mut self, block: &PolledBlock) {
-        let spans = match block.plan.joined.filter(|_| self.is_joined) {
-            Some(span) => vec![span],
-            None => block.plan.requests[self.requests_done].clone(),
-        };
-        let known = block
-            .image
-            .as_ref()
-            .map(|image| image[self.image.len()..][..total_len(&spans)].to_vec());
-        self.job = ReadJob::new(self.station, spans, known);
-    }
-
-    fn refuse(&mut self, len: usize, refusal: Refusal) {
-        let range = self.image.len()..self.image.len() + len;
-        self.image.resize(range.end, 0);
-        self.refusals.push((range, refusal));
-    }
-
-    fn take(&mut self, reply: Reply, requests: &[Vec<Span>]) {
-        let spans = std::mem::take(&mut self.job.spans);
-        let covered = match reply {
-            Reply::Spans(results) => {
-                for (span, result) in spans.iter().zip(results) {
-                    match result {
-                        Ok(data) => self.image.extend(data),
-                        Err(refusal) => self.refuse(span.len as usize, refusal),
-                    }
-                }
-                if self.is_joined { requests.len() } else { 1 }
-            }
-            Reply::Refused(refusal) => {
-                self.refuse(total_len(&spans), refusal);
-                if self.is_joined { requests.len() } else { 1 }
-            }
-            // The rest is asked for frame by frame, from the last boundary between values.
-            Reply::Start(data) if self.is_joined => {
-                let mut rest = &data[..];
-                let mut take_next = |request: &&Vec<Span>| {
-                    rest.split_off(..total_len(request))
-                        .map(|bytes| self.image.extend(bytes))
-                        .is_some()
-                };
-                requests.iter().take_while(&mut take_next).count()
-            }
-            Reply::Start(_) | Reply::LimitsLowered => 0,
-        };
-        self.requests_done += covered;
-        self.setbacks = if covered == 0 { self.setbacks + 1 } else { 0 };
-        self.is_joined = false;
-    }
-}
-
-fn total_len(spans: &[Span]) -> usize {
-    spans.iter().map(|span| span.len as usize).sum()
-}
+const MAX_SETBACKS: u32 = 3;
+/// A lost reply and its retry, or another station that falls silent, take less than this many timeouts.
+const TIMEOUTS_IN_MAX_AGE: u32 = 3;
+/// A busy box must not make values bad, however short `cycle` and `timeout` are.
+const SHORTEST_DEFAULT_MAX_AGE: Duration = Duration::from_secs(1);
 
 impl Line {
-    /// Schedules the station's blocks from `first` on.
+    /// Schedules the station's blocks from `first` on. Those that have waited longest go first, so a
+    /// link that keeps breaking still gets through the whole round.
     pub(super) fn schedule_blocks(&mut self, index: usize, first: BlockId) {
-        let (now, station) = (self.now(), &self.stations[index]);
-        for (&id, block) in station.blocks.by_id.range(first..) {
-            self.schedule.add((index, Task::Block(id)), block.pace(station.config()), now);
+        let now = self.now();
+        let station = &self.stations[index];
+        let config = station.config();
+        let period = |block: &PolledBlock| block.plan.scan.period(config.cycle);
+        let mut blocks: Vec<_> = station.blocks.by_id.range(first..).collect();
+        let fastest = blocks.iter().filter_map(|(_, block)| period(block)).min();
+        blocks.sort_by_key(|(_, block)| (block.last_read, block.plan.scan));
+        for (&id, block) in blocks {
+            let key = Key { station: index, task: Task::Block(id) };
+            self.schedule.add(key, block.pace(config), now);
             if block.problem.is_some() {
-                self.schedule
-                    .hold((index, Task::Block(id)), now + self.retry_interval(index, block));
+                let retry_at = now + station.blocks.retry_interval(block);
+                self.schedule.hold(key, block.retry_at.unwrap_or(retry_at));
+            } else if period(block) != fastest {
+                // Many slow blocks take turns with the fast ones, which would otherwise grow old.
+                self.schedule.hold(key, now);
             }
         }
     }
 
-    fn retry_interval(&self, index: usize, block: &PolledBlock) -> Duration {
-        let station = &self.stations[index];
-        let peers = if block.standing == Standing::Refused {
-            station.blocks.refused_count() as u32
-        } else {
-            0
-        };
-        station.config().demoted_interval.max(block.plan.time * peers * REFUSED_SHARE)
+    /// Has the blocks that `wants` picks read soon, whenever their next turn would be.
+    pub(super) fn hasten_blocks(&mut self, index: usize, wants: impl Fn(&PolledBlock) -> bool) {
+        let now = self.now();
+        for (&id, block) in &self.stations[index].blocks.by_id {
+            if block.problem.is_none() && wants(block) {
+                self.schedule.hasten(Key { station: index, task: Task::Block(id) }, now);
+            }
+        }
     }
 
-    fn replan(&mut self, index: usize) {
+    /// Under a `max_age` of the user's, periodic blocks are still read only as often as configured.
+    pub(super) fn read_expired_blocks(&mut self, index: usize) {
+        let has_own_limit = self.stations[index].config().max_age.is_some();
+        self.hasten_blocks(index, |block| block.is_read_once() || !has_own_limit);
+    }
+
+    pub(super) fn replan(&mut self, index: usize) {
         self.schedule
-            .remove_where(|(station, task)| station == index && matches!(task, Task::Block(_)));
+            .remove_where(|key| key.station == index && matches!(key.task, Task::Block(_)));
         self.scans.retain(|scan| scan.station != index || scan.is_on_the_wire());
         let blocks = &mut self.stations[index].blocks;
-        blocks.limits = self.session.job_limits();
+        blocks.limits = self.connection.session.job_limits();
         blocks.replan();
         self.schedule_blocks(index, 0);
     }
 
-    pub(super) fn start_scan(&mut self, station: usize, id: BlockId, turn: Turn) {
-        let Some(block) = self.stations[station].blocks.by_id.get(&id) else { return };
-        let mut scan = Scan {
-            station,
-            block: id,
-            turn,
-            requests_done: 0,
-            image: Vec::new(),
-            refusals: Vec::new(),
-            is_joined: block.plan.joined.is_some()
-                && block.failures_in_a_row == 0
-                && self.session.allows_split_replies(),
-            was_restarted: false,
-            setbacks: 0,
-            job: ReadJob::new(station, Vec::new(), None),
-        };
-        scan.next_job(block);
-        self.scans.push(scan);
+    pub(super) fn start_scan(&mut self, station: usize, id: BlockId) {
+        let block = self.stations[station].blocks.by_id.get(&id);
+        self.scans.extend(block.map(|block| Scan::new(station, id, block)));
     }
 
-    /// Has the blocks that hold `written` read again, out of turn.
-    pub(super) fn read_back(&mut self, index: usize, written: Span) {
-        for (&id, block) in &self.stations[index].blocks.by_id {
-            if !block.plan.spans().any(|span| span.overlaps(&written)) {
-                continue;
-            }
-            self.schedule.add_extra_turn((index, Task::Block(id)));
-            // Half of the value from before the write and half from after would be a value that never was.
-            for scan in
-                self.scans.iter_mut().filter(|scan| (scan.station, scan.block) == (index, id))
-            {
-                let (done, to_do) = block.plan.requests.split_at(scan.requests_done);
-                if [done, to_do]
-                    .iter()
-                    .all(|requests| requests.iter().flatten().any(|span| span.overlaps(&written)))
-                {
-                    (scan.requests_done, scan.image, scan.refusals, scan.was_restarted) =
-                        (0, Vec::new(), Vec::new(), true);
-                    scan.next_job(block);
-                }
-            }
-        }
-    }
-
-    /// Waits for one reply, and acts on it.
-    pub(super) async fn advance_scans(&mut self) {
-        if self.is_turn_to_read() {
-            self.scans.sort_by_key(|scan| (!scan.is_on_the_wire(), !scan.is_due()));
-        }
-        let only_finish = self.is_wanted_elsewhere() && self.scans.iter().any(Scan::is_on_the_wire);
+    /// Sends the scans' next requests if it `may_send`, waits for one reply, and acts on it.
+    pub(super) async fn advance_scans(&mut self, may_send: bool) {
+        let Some(wire) = &mut self.connection.wire else { return self.scans.clear() };
+        let session = &mut *self.connection.session;
         let timeout = self.stations[self.scans[0].station].config().timeout;
-        let Some(wire) = &mut self.wire else { return self.scans.clear() };
-
-        let (places, mut jobs): (Vec<usize>, Vec<&mut ReadJob>) =
-            (self.scans.iter_mut().enumerate())
-                .filter(|(_, scan)| !only_finish || scan.is_on_the_wire())
-                .map(|(place, scan)| (place, &mut scan.job))
-                .unzip();
-        let (commands, writes) = (&self.commands, &self.writes);
-        let hurry = || !commands.is_empty() || !writes.is_empty();
-        let (finished, reply) = self.session.read(wire, &mut jobs, timeout, &hurry).await;
-
-        let scan = self.scans.remove(places[finished]);
-        if !scan.was_restarted {
-            self.note_turn(&scan);
+        let mut places = Vec::new();
+        let mut jobs: Vec<&mut ReadJob> = Vec::new();
+        for (place, scan) in self.scans.iter_mut().enumerate() {
+            if !scan.is_on_the_wire() {
+                let station = &self.stations[scan.station];
+                let block = station.blocks.by_id.get(&scan.block).filter(|_| may_send);
+                let Some(block) = block else { continue };
+                scan.prepare(block, station.config(), session);
+            }
+            places.push(place);
+            jobs.push(&mut scan.job);
         }
+        if jobs.is_empty() {
+            // A new plan has replaced their blocks.
+            return self.scans.clear();
+        }
+
+        let inbox = &self.inbox;
+        let hurry = || inbox.has_command() || inbox.has_write();
+        let began = Instant::now();
+        let (finished, reply) = session.read(wire, &mut jobs, timeout, &hurry).await;
+
+        let mut scan = self.scans.remove(places[finished]);
         let station = &mut self.stations[scan.station];
-        station.counters.count(&reply);
-        if let Some(block) = station.blocks.by_id.get_mut(&scan.block) {
-            block.counters.count(&reply);
+        if reply != Ok(Reply::NotAskedYet) {
+            self.writes_in_a_row = 0;
+            station.counters.count(&reply);
+            if let Some(block) = station.blocks.by_id.get_mut(&scan.block) {
+                block.counters.count(&reply);
+            }
         }
         match reply {
-            Ok(Reply::LimitsLowered) if station.blocks.limits != self.session.job_limits() => {
-                self.replan(scan.station)
+            Ok(Reply::LimitsLowered) if station.blocks.limits != session.job_limits() => {
+                self.replan(scan.station);
             }
-            Ok(reply) => self.take_reply(scan, reply),
+            Ok(reply) => {
+                scan.time_taken += began.elapsed();
+                self.take_reply(scan, reply);
+            }
             Err(fault) => self.take_fault(scan, &fault),
         }
     }
 
-    /// A read-back counts as the reads' turn only if nothing else is waiting.
-    fn note_turn(&mut self, scan: &Scan) {
-        if scan.is_due() || !self.has_due_work() {
-            self.writes_in_a_row = 0;
-        }
-    }
-
     fn take_reply(&mut self, mut scan: Scan, reply: Reply) {
-        self.note_success();
-        let Some(block) = self.stations[scan.station].blocks.by_id.get_mut(&scan.block) else {
-            return;
-        };
-        scan.take(reply, &block.plan.requests);
-        if scan.requests_done == block.plan.requests.len() {
+        self.connection.note_success();
+        let blocks = &mut self.stations[scan.station].blocks;
+        let Some(block) = blocks.by_id.get_mut(&scan.block) else { return };
+        let was_asked = reply != Reply::NotAskedYet;
+        scan.take(reply, &block.plan);
+        if scan.is_complete(&block.plan) {
             return self.finish_scan(scan);
         }
-        match scan.setbacks {
-            0 if block.problem.is_none() => block.failures_in_a_row = 0,
-            3.. => return self.demote(&scan, "the PLC's replies cannot be told apart"),
-            _ => {}
+        if scan.setbacks >= MAX_SETBACKS {
+            return self.demote(&scan, "the PLC's replies cannot be told apart");
         }
-        scan.next_job(block);
+        if was_asked && scan.setbacks == 0 && block.problem.is_none() {
+            block.failures_in_a_row = 0;
+        }
         self.scans.push(scan);
     }
 
     fn take_fault(&mut self, mut scan: Scan, fault: &Fault) {
         let index = scan.station;
-        let needs_new_link = matches!(fault, Fault::Link(_)) || self.session.needs_new_connection();
         let station = &mut self.stations[index];
         if !matches!(fault, Fault::Silent { .. })
             && let Some(block) = station.blocks.by_id.get_mut(&scan.block)
         {
-            // The count outlives the connection, so that one request that always breaks it cannot stop the others.
+            // The count outlives the connection, so a request that always breaks it cannot stop the others.
             block.failures_in_a_row += 1;
             if block.failures_in_a_row > 1 {
                 let reason = format!("{}: {fault}", block.range);
@@ -249,11 +153,8 @@ impl Line {
             } else {
                 block.counters.retried += 1;
                 station.counters.retried += 1;
-                if !needs_new_link {
-                    scan.is_joined = false;
-                    scan.next_job(block);
-                    self.scans.push(scan);
-                }
+                scan.note_fault();
+                self.scans.push(scan);
             }
         }
         self.react_to(index, fault);
@@ -267,80 +168,117 @@ impl Line {
             tracing::warn!("{}: {reason}", station.device.name());
         }
         block.counters.scans_failed += 1;
-        self.plant.report(&station.device, block.demote(Bad::new(Cause::NoReply, reason)));
-        self.hold(scan);
+        let bad = Bad::new(Cause::NoReply, reason);
+        block.demote(bad.clone());
+        self.plant.report_failure(&station.device, block.tags(), &bad);
+        self.retry_later(scan);
     }
 
-    fn hold(&mut self, scan: &Scan) {
-        if let Some(block) = self.stations[scan.station].blocks.by_id.get(&scan.block) {
-            let until = self.now() + self.retry_interval(scan.station, block);
-            self.schedule.hold((scan.station, Task::Block(scan.block)), until);
-        }
-        self.writes_in_a_row = 0;
+    fn retry_later(&mut self, scan: &Scan) {
+        let now = self.now();
+        let blocks = &mut self.stations[scan.station].blocks;
+        let Some(block) = blocks.by_id.get(&scan.block) else { return };
+        let retry_at = now + blocks.retry_interval(block);
+        blocks.by_id.entry(scan.block).and_modify(|block| block.retry_at = Some(retry_at));
+        self.schedule.hold(scan.key(), retry_at);
     }
 
-    fn finish_scan(&mut self, mut scan: Scan) {
-        let (index, now) = (scan.station, self.now());
-        self.note_turn(&scan);
-        let station = &mut self.stations[index];
-        let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
+    /// How long a block's values stay good. By default: two of its real periods, and time for a fault.
+    fn max_age(&self, index: usize, block: &PolledBlock) -> Option<Duration> {
+        let config = self.stations[index].config();
+        let slowness = self.meter.slowness();
+        let expected = self.schedule.expected_period(&block.pace(config), slowness)?;
+        let default = 2 * expected.max(block.period.unwrap_or_default())
+            + TIMEOUTS_IN_MAX_AGE * self.longest_timeout()
+            + self.schedule.longest_turn().mul_f64(slowness);
+        Some(config.max_age.unwrap_or(default.max(SHORTEST_DEFAULT_MAX_AGE)))
+    }
+
+    fn finish_scan(&mut self, scan: Scan) {
+        let index = scan.station;
+        let Some(block) = self.stations[index].blocks.by_id.get(&scan.block) else { return };
+        self.meter.note_scan(block.plan.time, scan.time_taken);
+        let read =
+            Read { group: block.group, began: scan.began, max_age: self.max_age(index, block) };
         if scan.refusals.is_empty() {
-            if block.problem.is_some() {
-                tracing::info!("{}: {} is read again", station.device.name(), block.range);
-            }
-            let readings =
-                block.take_image(&station.device.config, std::mem::take(&mut scan.image));
-            block.counters.scans += 1;
-            station.counters.scans += 1;
-            if scan.is_due() {
-                block.note_read(now);
-            }
-            if std::mem::replace(&mut block.standing, Standing::Normal) == Standing::Refused {
-                station.blocks.pardon_all();
-            }
-            self.plant.report(&station.device, readings);
-            self.schedule.done((index, Task::Block(scan.block)), now);
-        } else {
-            self.take_refusals(&scan);
+            self.take_image(scan, read);
+        } else if !self.take_whole_refusal(&scan, read) {
+            self.split_block(&scan, read);
         }
         if self.stations[index].blocks.wants_replan() {
             self.replan(index);
         }
     }
 
-    fn take_refusals(&mut self, scan: &Scan) {
+    fn take_image(&mut self, mut scan: Scan, read: Read) {
+        let now = self.now();
         let station = &mut self.stations[scan.station];
-        let Some(block) = station.blocks.by_id.get(&scan.block) else { return };
-        let (_, first) = &scan.refusals[0];
-        let refused_alike: usize =
-            scan.refusals.iter().filter(|(_, no)| no == first).map(|(range, _)| range.len()).sum();
-        let has_culprit_to_find =
-            first.scope == RefusalScope::Address && block.standing != Standing::Refused;
-        if refused_alike == scan.image.len() && !has_culprit_to_find {
-            let problem = station.blocks.explain(first, &[block.plan.members[0].tag]);
-            let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
-            if block.problem.as_ref() != Some(&problem) {
-                tracing::warn!("{}: {}: {}", station.device.name(), block.range, problem.reason);
-            }
-            block.failures_in_a_row = 0;
-            if block.standing == Standing::Suspect {
-                block.standing = Standing::Normal;
-            }
-            self.plant.report(&station.device, block.demote(problem));
-            return self.hold(scan);
+        let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
+        if block.problem.is_some() {
+            tracing::info!("{}: {} is read again", station.device.name(), block.range);
         }
+        let image = std::mem::take(&mut scan.image);
+        self.plant.report_read(&station.device, read, |is_in_force| {
+            let mut readings = block.take_image(&station.device.config, image, is_in_force);
+            scan.replace_written(&mut readings);
+            readings
+        });
+        if !scan.written.is_empty() {
+            block.image = None;
+        }
+        block.note_read(now, read.max_age);
+        station.counters.scans += 1;
+        if std::mem::replace(&mut block.standing, Standing::Normal) == Standing::Refused {
+            station.blocks.retry_refused();
+        }
+        self.schedule.done(scan.key(), now);
+    }
 
-        self.schedule.remove((scan.station, Task::Block(scan.block)));
-        let (readings, new_blocks) = station.blocks.split(scan.block, &scan.image, &scan.refusals);
-        for block in station.blocks.by_id.range(new_blocks.clone()).map(|(_, block)| block) {
-            if let Some(problem) =
-                block.problem.as_ref().filter(|_| station.blocks.refused_count() <= REFUSALS_LOGGED)
-            {
-                let tag = &station.config().tags[block.plan.members[0].tag as usize].name;
+    /// Demotes a block that is refused as a whole, with no tag to single out. Returns whether it was.
+    fn take_whole_refusal(&mut self, scan: &Scan, read: Read) -> bool {
+        let station = &mut self.stations[scan.station];
+        let Some(block) = station.blocks.by_id.get(&scan.block) else { return true };
+        let (_, first) = &scan.refusals[0];
+        let alike = scan.refusals.iter().filter(|(_, refusal)| refusal == first);
+        let is_whole = alike.map(|(range, _)| range.len()).sum::<usize>() == scan.image.len();
+        let has_tag_to_find =
+            first.scope == RefusalScope::Address && block.standing != Standing::Refused;
+        if !is_whole || has_tag_to_find {
+            return false;
+        }
+        let problem = station.blocks.explain(first, block.plan.members[0].tag);
+        let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return true };
+        if block.problem.as_ref() != Some(&problem) {
+            tracing::warn!("{}: {}: {}", station.device.name(), block.range, problem.reason);
+        }
+        block.failures_in_a_row = 0;
+        if block.standing == Standing::Suspect {
+            block.standing = Standing::Normal;
+        }
+        block.demote(problem.clone());
+        let readings = block.tags().map(|tag| (tag, Err(problem.clone()))).collect();
+        self.plant.report_read(&station.device, Read { max_age: None, ..read }, |_| readings);
+        self.retry_later(scan);
+        true
+    }
+
+    fn split_block(&mut self, scan: &Scan, read: Read) {
+        self.schedule.remove(scan.key());
+        let station = &mut self.stations[scan.station];
+        let mut split = station.blocks.split(scan.block, &scan.image, &scan.refusals);
+        let new_blocks = station.blocks.by_id.range(split.first_new..).map(|(_, block)| block);
+        for block in new_blocks.filter(|_| station.blocks.refused_count() <= REFUSALS_LOGGED) {
+            if let Some(problem) = &block.problem {
+                let tag = &station.device.tag(block.plan.members[0].tag).name;
                 tracing::warn!("{}: cannot read {tag}: {}", station.device.name(), problem.reason);
             }
         }
-        self.plant.report(&station.device, readings);
-        self.schedule_blocks(scan.station, new_blocks.start);
+        scan.replace_written(&mut split.read);
+        // The halves that are still suspect were not read, so the old block's deadline stays theirs.
+        let read = Read { group: Group::new(), ..read };
+        self.plant.report_read(&station.device, read, |_| split.read);
+        let refused = Read { group: Group::new(), max_age: None, ..read };
+        self.plant.report_read(&station.device, refused, |_| split.refused);
+        self.schedule_blocks(scan.station, split.first_new);
     }
 }

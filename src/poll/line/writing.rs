@@ -1,66 +1,175 @@
-//! Carries out a checked write on the line.
+//! Carries out checked writes, and reads them back.
+//!
+//! A write that has begun is finished: a batch holds the line's write lock, for which a stop and a
+//! reload wait. A caller hears of success only after the read-back, so that no service shows the
+//! value from before a confirmed write.
 
-use super::Line;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Line, Phase, Step};
 use crate::driver::{Fault, Mode, WriteFault, WriteTerms};
-use crate::plant::{Event, WriteError, WriteFailure, WriteJob};
-use crate::poll::direct::Direct;
+use crate::plant::{Device, Event, EventKind, WriteError, WriteFailure, WriteJob};
+use crate::poll::plan::{Block, Member};
+use crate::tag::{Bad, Cause, Reading, Span};
+
+/// Writes that are waiting share one read-back, but the first caller waits no longer for more of them.
+const BATCH_TIME: Duration = Duration::from_millis(500);
+/// The rest of a written block is read out of turn if it is scanned less often than this.
+const SLOW_SCAN: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Batch {
+    /// For each station, the memory that may have changed.
+    written: BTreeMap<usize, Vec<Span>>,
+    confirmed: Vec<WriteJob>,
+}
 
 impl Line {
-    pub(super) async fn write(&mut self, mut job: WriteJob) {
-        let device = job.device.clone();
-        let Some(index) = self.place_of(&device).filter(|_| !device.is_retired()) else {
-            return job.finish(Err(WriteError::new(
-                WriteFailure::Unavailable,
-                "not sent: the configuration has changed",
-            )));
-        };
-        if !self.stations[index].polling && device.unavailable_reason().is_none() {
-            // The first probe, or a quiet reconnect, has not had its turn yet.
+    pub(super) async fn write_batch(&mut self) {
+        let Some(_lock) = self.handle.begin_writes() else { return };
+        let mut batch = Batch::default();
+        let until = self.now() + BATCH_TIME;
+        while let Some(job) = self.inbox.take_write() {
+            self.write(job, &mut batch).await;
+            let mut situation = self.situation();
+            situation.write_waits = self.inbox.has_write();
+            if situation.next_step() != Step::Write || self.now() >= until {
+                break;
+            }
+        }
+        for (index, spans) in batch.written {
+            self.read_back(index, &spans).await;
+        }
+        batch.confirmed.into_iter().for_each(|job| job.finish(Ok(())));
+    }
+
+    /// The device's place on the line, once it may be used. The error is worded for the user.
+    pub(super) async fn ready_station(&mut self, device: &Arc<Device>) -> Result<usize, String> {
+        let index = self.place_of(device).filter(|_| !device.is_retired());
+        let index = index.ok_or("the configuration has changed")?;
+        if self.stations[index].phase != Phase::Ready && device.unavailable_reason().is_none() {
+            // The first probe, or the one after a reconnect, has not had its turn yet.
             self.probe(index).await;
         }
-        let Some(wire) = self.wire.as_mut().filter(|_| self.stations[index].polling) else {
-            let reason =
-                device.unavailable_reason().unwrap_or("the device is not connected".into());
-            return job.finish(Err(WriteError::new(
-                WriteFailure::Unavailable,
-                format!("not sent: {reason}"),
-            )));
-        };
+        match self.stations[index].phase {
+            Phase::Ready => Ok(index),
+            _ => Err(device.unavailable_reason().unwrap_or("the device is not connected".into())),
+        }
+    }
 
-        let tag = &device.config.tags[job.tag as usize];
-        let mut terms = WriteTerms {
-            timeout: device.config.timeout,
-            deadline: job.deadline,
-            switched_to_monitor: false,
+    async fn write(&mut self, mut job: WriteJob, batch: &mut Batch) {
+        let device = job.device.clone();
+        let ready = self.ready_station(&device).await.and_then(|index| {
+            self.connection.direct(index, &device.config).ok_or("the port is closed".into())
+        });
+        let mut direct = match ready {
+            Ok(direct) => direct,
+            Err(reason) => {
+                let message = format!("not sent: {reason}");
+                return job.finish(Err(WriteError::new(WriteFailure::Unavailable, message)));
+            }
         };
-        let mut direct =
-            Direct { wire, session: &mut *self.session, device: index, config: &device.config };
+        let index = direct.device;
+        let tag = device.tag(job.tag);
+        let mut terms = WriteTerms::new(device.config.timeout, job.deadline);
         job.begin();
         let outcome = direct.write(tag, &job.payload, &mut terms).await;
         // Before the caller hears of it: a frame that is stuck on its way must not arrive later.
-        let is_stuck = outcome.as_ref().is_err_and(may_be_on_its_way) && !wire.discard_unsent();
+        let is_stuck =
+            outcome.as_ref().is_err_and(may_be_on_its_way) && !direct.wire.discard_unsent();
 
         if terms.switched_to_monitor {
-            let message =
-                format!("switched the PLC from RUN to MONITOR mode to write {}", tag.name);
-            self.plant.announce(
-                Event::about(crate::plant::EventKind::Device, &device, message)
-                    .with("mode", "MONITOR"),
-            );
-            device.update_status(|status| status.mode = Some(Mode::Monitor));
+            self.announce_monitor_mode(&device, &tag.name);
         }
         if outcome != Err(WriteFault::Expired) {
             self.writes_in_a_row = self.writes_in_a_row.saturating_add(1);
             let fault = outcome.as_ref().err().and_then(WriteFault::fault);
             self.stations[index].counters.count(&fault.cloned().map_or(Ok(()), Err));
-            self.read_back(index, tag.place.span);
             match fault {
                 Some(fault) if is_stuck => self.lose_link(fault),
-                Some(fault) => _ = self.react_to(index, fault),
-                None => self.note_success(),
+                Some(fault) => self.react_to(index, fault),
+                None => self.connection.note_success(),
             }
         }
-        job.finish(outcome.map_err(WriteError::from));
+        if let Ok(()) | Err(WriteFault::Unknown(_) | WriteFault::Partial { .. }) = outcome {
+            batch.written.entry(index).or_default().push(tag.place.span);
+        }
+        match outcome {
+            Ok(()) => {
+                job.confirm();
+                batch.confirmed.push(job);
+            }
+            Err(fault) => job.finish(Err(fault.into())),
+        }
+    }
+
+    fn announce_monitor_mode(&self, device: &Device, tag: &str) {
+        let message = format!("switched the PLC from RUN to MONITOR mode to write {tag}");
+        self.plant
+            .announce(Event::about(EventKind::Device, device, message).with("mode", "MONITOR"));
+        device.update_status(|status| status.mode = Some(Mode::Monitor));
+    }
+
+    /// Reads every tag that lies in the written memory. One that cannot be read goes bad.
+    async fn read_back(&mut self, index: usize, written: &[Span]) {
+        let device = self.stations[index].device.clone();
+        let mut readings = Vec::new();
+        let mut failure = None;
+        for plan in self.stations[index].blocks.plan_read_back(written) {
+            if failure.is_none() {
+                match self.read_now(&device, &plan).await {
+                    Ok(read) => readings.extend(read),
+                    Err(reason) => {
+                        let reason = format!("written, but not read back: {reason}");
+                        failure = Some(Bad::new(Cause::NoReply, reason));
+                    }
+                }
+            }
+            if let Some(bad) = &failure {
+                readings.extend(plan.members.iter().map(|member| (member.tag, Err(bad.clone()))));
+            }
+        }
+
+        let blocks = &mut self.stations[index].blocks;
+        for scan in self.scans.iter_mut().filter(|scan| scan.station == index) {
+            if let Some(block) = blocks.by_id.get(&scan.block) {
+                scan.note_written(&block.plan, &readings);
+            }
+        }
+        for block in blocks.by_id.values_mut().filter(|block| block.overlaps(written)) {
+            // Its tags no longer all show this image, so the next scan must report each of them.
+            block.image = None;
+        }
+        self.plant.report_read_back(&device, readings);
+        let cycle = device.config.cycle;
+        self.hasten_blocks(index, |block| {
+            let is_slow = block.plan.scan.period(cycle).is_none_or(|period| period > SLOW_SCAN);
+            is_slow && block.overlaps(written)
+        });
+    }
+
+    async fn read_now(
+        &mut self,
+        device: &Arc<Device>,
+        plan: &Block,
+    ) -> Result<Vec<(u32, Reading)>, String> {
+        let index = self.ready_station(device).await?;
+        let mut direct =
+            self.connection.direct(index, &device.config).ok_or("the port is closed")?;
+        let image = direct.read_all(&plan.requests).await;
+        self.stations[index].counters.count(&image);
+        let image = image.map_err(|fault| {
+            self.react_to(index, &fault);
+            fault.to_string()
+        })?;
+        let image = image.map_err(|refusal| refusal.reason)?;
+        let decode = |member: &Member| {
+            let tag = device.tag(member.tag);
+            (member.tag, tag.decode(&image[member.at as usize..][..tag.place.span.len as usize]))
+        };
+        Ok(plan.members.iter().map(decode).collect())
     }
 }
 

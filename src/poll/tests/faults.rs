@@ -1,125 +1,205 @@
-//! Whatever the line does, a value that is shown as good is one that its own address has just held.
+//! Whatever the line does, a value that is shown as good is one that its own address has held within
+//! the age limit.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{ADDRESS, Rig, numbered, wait};
+use super::{ADDRESS, Rig, numbered, one_device, wait};
 use crate::plant::WriteFailure;
 use crate::sim::Simulator;
-use crate::tag::Value;
+use crate::tag::{Reading, Value};
 use crate::testing;
 
-const EXCHANGES: u64 = 100_000;
 const EVERY_FAULT: &str = "fault drop=0.01,damage=0.02,cut=0.01,double=0.03,unasked=0.01,noise=0.01,late=0.01,drip=0.005,\
                            disconnect=0.0005,freeze=0.0002,restart=0.0002";
-/// A value may be as old as a late reply and the frames before it.
-const OLDEST: Duration = Duration::from_secs(3);
+const MAX_AGE: Duration = Duration::from_secs(2);
+const TICK_MILLIS: u64 = 40;
 
-/// Words hold zero, so that replies are often equal, or their own number and a count.
-async fn no_wrong_good_value(model: &str, setup: &str, addresses: Vec<String>, written: &str) {
-    let tags = numbered(addresses.iter().cloned().chain([written.into()]));
-    let rig = Rig::new(
-        model,
-        &format!("{setup};{EVERY_FAULT}"),
-        "cycle = \"0ms\"\ndemoted_interval = \"300ms\"",
-        &tags,
-    )
-    .await;
-    let (mut changes, mut random) = (rig.plant.watch_changes(), fastrand::Rng::with_seed(3));
-    // For each word, its values and when each was replaced.
-    let mut held: Vec<VecDeque<(u32, Option<Instant>)>> = vec![[(0, None)].into(); addresses.len()];
-    let (mut good, mut count, mut possible_writes) = (0, 0, 0);
-    while rig.count("requests") < EXCHANGES {
-        count += 1;
-        let word = random.usize(..addresses.len());
-        let value = if random.u8(..4) > 0 { 0 } else { (word as u32 + 1) << 8 | count & 0xFF };
-        rig.plc.set(&addresses[word], value).unwrap();
-        held[word].back_mut().unwrap().1 = Some(Instant::now());
-        held[word].push_back((value, None));
-        if count % 5000 == 0 {
-            rig.tell(if count % 10_000 == 0 { "fault echo=0;freeze" } else { "fault echo;freeze" });
-        }
-        if count % 20 == 0 {
-            let outcome =
-                rig.write(&format!("t{}", addresses.len()), &(count % 60_000).to_string()).await;
-            let has_landed = rig.plc.get(written) == Some(count % 60_000);
-            match outcome.map_err(|error| error.failure) {
-                Ok(()) => assert!(has_landed, "{model}: a write was confirmed that did not happen"),
-                Err(WriteFailure::OutcomeUnknown) => {}
-                Err(failure) => assert!(
-                    !has_landed,
-                    "{model}: a write happened that was reported as {failure:?}"
-                ),
+struct Held {
+    value: u32,
+    /// None while the PLC still holds it.
+    until: Option<Instant>,
+}
+
+/// A plant whose words hold zero, so that replies are often equal, or their own number and a count.
+struct Run {
+    rig: Rig,
+    model: &'static str,
+    addresses: Vec<String>,
+    /// The address of the last tag, which only writes change.
+    written: &'static str,
+    held: Vec<VecDeque<Held>>,
+    random: fastrand::Rng,
+    ticks: u32,
+    good_samples: u64,
+    landed_writes: u64,
+}
+
+impl Run {
+    async fn start(model: &'static str) -> Self {
+        let (setup, addresses, written) = match model {
+            "s7-1200" => {
+                let addresses = (0..60).map(|word| format!("DB1.DBW{}", 300 * word)).collect();
+                ("latency 3;db 1 20000", addresses, "MW0")
             }
-            possible_writes += u64::from(has_landed);
-        }
-        wait(40).await;
+            // Six blocks of the same length, and a run of many frames.
+            _ => {
+                let words =
+                    (0..6).map(|block| 100 * block).chain((0..22).map(|word| 1000 + 6 * word));
+                ("baud 115200", words.map(|word| format!("D{word}")).collect::<Vec<_>>(), "D1500")
+            }
+        };
+        let mut run = Self {
+            rig: Rig::with_stations(model, &[], setup, "").await,
+            model,
+            held: addresses.iter().map(|_| [Held { value: 0, until: None }].into()).collect(),
+            addresses,
+            written,
+            random: fastrand::Rng::with_seed(3),
+            ticks: 0,
+            good_samples: 0,
+            landed_writes: 0,
+        };
+        run.rig.tell(EVERY_FAULT);
+        run.reload().await;
+        run
+    }
+
+    /// Changes nothing, or the device, or the whole line.
+    async fn reload(&mut self) {
+        let keys = format!(
+            "cycle = \"0ms\"\nmax_age = \"{}s\"\ndemoted_interval = \"{}ms\"\ncheck_identity = {}",
+            MAX_AGE.as_secs(),
+            300 + self.random.u32(..2),
+            self.random.u32(..4) > 0
+        );
+        let tags = numbered(self.addresses.iter().cloned().chain([self.written.into()]));
+        self.rig.reload(&one_device(self.model, &keys, &tags)).await;
+    }
+
+    /// Changes a word, and checks every good value that is reported or shown in the next moments.
+    async fn tick(&mut self) {
+        self.ticks += 1;
+        let word = self.random.usize(..self.addresses.len());
+        let marked = (word as u32 + 1) << 8 | self.ticks & 0xFF;
+        let value = if self.random.u8(..4) > 0 { 0 } else { marked };
+        self.rig.plc.set(&self.addresses[word], value).unwrap();
+        let held = &mut self.held[word];
+        held.back_mut().unwrap().until = Some(Instant::now());
+        held.push_back(Held { value, until: None });
+        held.retain(|held| held.until.is_none_or(|until| until.elapsed() < 2 * MAX_AGE));
+
+        let mut changes = self.rig.plant.watch_changes();
+        let began = Instant::now();
+        wait(TICK_MILLIS).await;
         while let Ok(changes) = changes.try_recv() {
-            for (word, reading) in
-                changes.readings.iter().filter(|(word, _)| (*word as usize) < addresses.len())
-            {
-                let (Ok(shown), held) = (reading, &mut held[*word as usize]) else { continue };
-                held.retain(|(_, until)| until.is_none_or(|until| until.elapsed() < OLDEST));
-                assert!(
-                    held.iter().any(|(value, _)| *shown == Value::Int((*value).into())),
-                    "{model}: word {word} shows {shown}, but held {held:?}"
-                );
-                good += 1;
+            for (word, reading) in &changes.readings {
+                self.check(*word, reading, began);
+                self.good_samples += u64::from(reading.is_ok());
             }
+        }
+        let device = self.rig.device();
+        for word in 0..self.addresses.len() as u32 {
+            // The expiry and this task may wake at the same instant.
+            self.check(
+                word,
+                &device.sample(word).reading,
+                Instant::now() - Duration::from_millis(1),
+            );
         }
     }
-    assert!(
-        good > 3000 && possible_writes > 100,
-        "{model}: only {good} good samples and {possible_writes} writes"
-    );
-    assert_eq!(rig.count("writes"), possible_writes, "{model}: a write was repeated");
-    let counters = rig.device().status().counters;
-    assert!(
-        counters.timed_out > 100 && counters.damaged > 100 && counters.retried > 100,
-        "{counters:?}"
-    );
 
-    rig.tell("fault none;freeze");
-    wait(15_000).await;
-    for (word, address) in addresses.iter().enumerate() {
-        assert_eq!(
-            rig.shown(&format!("t{word}")),
-            rig.plc.get(address).unwrap().to_string(),
-            "{model} has not healed"
-        );
+    fn check(&self, word: u32, reading: &Reading, shown_at: Instant) {
+        let (Ok(shown), Some(held)) = (reading, self.held.get(word as usize)) else { return };
+        let is_source = |held: &Held| {
+            *shown == Value::Int(held.value.into())
+                && held.until.is_none_or(|until| shown_at <= until + MAX_AGE)
+        };
+        assert!(held.iter().any(is_source), "{}: word {word} shows {shown}", self.model);
+    }
+
+    /// Values go on being checked while the write is under way.
+    async fn write(&mut self) {
+        let value = self.ticks % 60_000;
+        let tag = format!("t{}", self.addresses.len());
+        let write = tokio::spawn(self.rig.write(&tag, &value.to_string()));
+        while !write.is_finished() {
+            self.tick().await;
+        }
+        let has_landed = self.rig.plc.get(self.written) == Some(value);
+        let model = self.model;
+        match write.await.unwrap().map_err(|error| error.failure) {
+            Ok(()) => {
+                assert!(has_landed, "{model}: a write was confirmed that did not happen");
+                let shown = self.rig.shown(&tag);
+                assert!(shown == value.to_string() || shown.starts_with("bad"), "{model}: {shown}");
+            }
+            Err(WriteFailure::OutcomeUnknown) => {}
+            Err(failure) => assert!(!has_landed, "{model}: a write happened despite {failure:?}"),
+        }
+        self.landed_writes += u64::from(has_landed);
+    }
+
+    /// The link flaps, the PLC is slow, the adapter is replaced, or all is as before.
+    fn change_the_weather(&mut self) {
+        // Without any delay, a scan would take no time on the virtual clock.
+        self.rig.tell("hang-up-after none;latency 1");
+        match self.random.u8(..8) {
+            0 => {
+                let requests = self.random.u32(6..20);
+                self.rig.tell(&format!("hang-up-after {requests}"));
+            }
+            1 => self.rig.tell(&format!("latency {}", self.random.u32(50..950))),
+            2 => self.rig.tell("fault echo;freeze"),
+            3 => self.rig.tell("fault echo=0;freeze"),
+            _ => {}
+        }
     }
 }
 
-/// Six blocks of the same length, and a long run.
-fn words(prefix: &str, step: u32) -> Vec<String> {
-    (0..6)
-        .map(|block| 100 * block)
-        .chain((0..12).map(|word| 1000 + 8 * word))
-        .map(|word| format!("{prefix}{}", word * step))
-        .collect()
+async fn no_wrong_or_stale_good_value(model: &'static str) {
+    let mut run = Run::start(model).await;
+    while run.rig.count("requests") < 100_000 {
+        run.tick().await;
+        match run.random.u32(..1000) {
+            0..50 => run.write().await,
+            50..53 => run.reload().await,
+            53..55 => run.change_the_weather(),
+            _ => {}
+        }
+    }
+    let Run { rig, good_samples, landed_writes, .. } = &run;
+    assert!(*good_samples > 3000 && *landed_writes > 100, "{good_samples}, {landed_writes}");
+    assert_eq!(rig.count("writes"), *landed_writes, "{model}: a write was repeated");
+
+    rig.tell("fault none;hang-up-after none;latency 1;freeze");
+    wait(15_000).await;
+    for (word, address) in run.addresses.iter().enumerate() {
+        let held = rig.plc.get(address).unwrap().to_string();
+        assert_eq!(rig.shown(&format!("t{word}")), held, "{model} has not recovered");
+    }
 }
 
 #[tokio::test(start_paused = true)]
 async fn c_mode() {
-    no_wrong_good_value("cpm2a", "baud 115200", words("DM", 1), "DM1500").await;
+    no_wrong_or_stale_good_value("cpm2a").await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn fins() {
-    no_wrong_good_value("cp1h", "baud 115200", words("D", 1), "D1500").await;
+    no_wrong_or_stale_good_value("cp1h").await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn fx() {
-    no_wrong_good_value("fx2n", "baud 115200", words("D", 1), "D1500").await;
+    no_wrong_or_stale_good_value("fx2n").await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn s7() {
-    let addresses = (0..60).map(|word| format!("DB1.DBW{}", 300 * word)).collect();
-    no_wrong_good_value("s7-1200", "latency 3;db 1 20000", addresses, "MW0").await;
+    no_wrong_or_stale_good_value("s7-1200").await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -145,7 +225,7 @@ async fn a_late_reply_is_not_taken_for_the_next_block_even_after_a_retry() {
                     || *reading == Ok(Value::Int(i64::from(*tag) + 1))));
             }
             assert_eq!([rig.shown("t0"), rig.shown("t1")], ["1", "2"]);
-            rig.device().line.stop.cancel();
+            rig.stop().await;
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Lines against the simulators, on a virtual clock.
 
+mod age;
 mod faults;
+mod identity;
+mod pulses;
 mod reading;
 mod writing;
 
@@ -9,9 +12,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use crate::gateway::lines::Lines;
 use crate::history::History;
-use crate::plant::{Catalog, Channel, Command, Device, Plant, WriteError, WriteRequest};
+use crate::plant::{Channel, Device, Plant, WriteError, WriteRequest};
 use crate::sim::Simulator;
+use crate::supervisor::{Running, Supervisor};
 use crate::tag::Value;
 use crate::testing;
 
@@ -20,48 +25,70 @@ const ADDRESS: &str = "simulated:1";
 struct Rig {
     plant: Arc<Plant>,
     plc: Simulator,
+    lines: tokio::sync::Mutex<Lines>,
+    supervisor: Supervisor,
+    _expiry: Running,
+}
+
+/// A line that panics is restarted, which must not let a test pass.
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            assert_eq!((self.supervisor.restarts(), self.supervisor.problem()), (0, None));
+        }
+    }
 }
 
 async fn wait(millis: u64) {
     sleep(Duration::from_millis(millis)).await;
 }
 
+/// One device `plc`; `rest` holds its further keys, and `tags` its table of tags.
+fn one_device(model: &str, rest: &str, tags: &str) -> String {
+    format!(
+        "[devices.plc]\nmodel = \"{model}\"\nconnect = \"tcp://{ADDRESS}\"\n{rest}\n[devices.plc.tags]\n{tags}"
+    )
+}
+
+/// Devices `s0`, `s1`, … on one line, each with a tag `t`.
+fn stations(units: &[u8], rest: &str) -> String {
+    let station = |unit| {
+        format!(
+            "[devices.s{unit}]\nmodel = \"cpm2a\"\nconnect = \"tcp://{ADDRESS}\"\nstation = {unit}\n{rest}\n\
+             tags.t = {{ address = \"DM0\" }}\n"
+        )
+    };
+    units.iter().map(station).collect()
+}
+
 impl Rig {
-    /// One device `plc`; `rest` holds its further keys, and `tags` its table of tags.
     async fn new(model: &str, commands: &str, rest: &str, tags: &str) -> Self {
-        let text = format!(
-            "[devices.plc]\nmodel = \"{model}\"\nconnect = \"tcp://{ADDRESS}\"\n{rest}\n[devices.plc.tags]\n{tags}"
-        );
-        Self::with_stations(model, &[], commands, &text).await
+        Self::with_stations(model, &[], commands, &one_device(model, rest, tags)).await
     }
 
     async fn with_stations(model: &str, stations: &[u8], commands: &str, config: &str) -> Self {
         let plc = Simulator::new(model, stations, 7).unwrap();
         testing::plug_in(ADDRESS, Some(&plc));
-        let rig =
-            Self { plant: Plant::new(Arc::new(History::default()), Duration::from_secs(5)), plc };
+        let plant = Plant::new(Arc::new(History::default()), Duration::from_secs(5));
+        let supervisor = Supervisor::default();
+        let rig = Self {
+            _expiry: supervisor.part("the expiry").spawn(plant.expiry()),
+            lines: Lines::new(plant.clone(), supervisor.clone()).into(),
+            supervisor,
+            plant,
+            plc,
+        };
         rig.tell(commands);
-
-        let configs = testing::config(config).devices;
-        let numbers = rig.plant.history.register(
-            configs
-                .iter()
-                .map(|device| (&device.name, device.tags.iter().map(|tag| &tag.name).collect())),
-        );
-        let (line, _) = super::spawn(rig.plant.clone(), "line".into());
-        let devices: Vec<_> = configs
-            .into_iter()
-            .zip(numbers)
-            .map(|(config, series)| Arc::new(Device::new(config, series, line.clone())))
-            .collect();
-        rig.plant.set_catalog(
-            devices
-                .iter()
-                .map(|device| (device.name().clone(), device.clone()))
-                .collect::<Catalog>(),
-        );
-        line.commands.send(Command::Configure(devices)).await.unwrap();
+        rig.reload(config).await;
         rig
+    }
+
+    async fn reload(&self, config: &str) {
+        self.lines.lock().await.apply(&testing::config(config)).await;
+    }
+
+    async fn stop(&self) {
+        self.lines.lock().await.stop().await;
     }
 
     fn tell(&self, commands: &str) {

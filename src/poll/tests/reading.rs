@@ -1,4 +1,4 @@
-use super::{ADDRESS, Rig, numbered, wait};
+use super::{ADDRESS, Rig, numbered, stations, wait};
 use crate::driver::Mode;
 use crate::plant::State;
 use crate::testing;
@@ -59,7 +59,7 @@ async fn every_area_of_every_model_is_read_from_the_right_place() {
                     );
                 }
             }
-            rig.device().line.stop.cancel();
+            rig.stop().await;
         }
     }
 }
@@ -151,28 +151,18 @@ async fn a_plc_that_is_absent_at_start_or_lost_later_is_bad_and_picked_up_again(
         rig.tell(&format!("freeze;set {address} 3"));
         wait(9000).await;
         assert_eq!(rig.shown("live"), "3", "{model} after a half-open connection");
-        rig.device().line.stop.cancel();
+        rig.stop().await;
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn one_dead_station_of_three_leaves_the_others_their_rate() {
     for cycle in ["0ms", "100ms"] {
-        let station = |unit: u8| {
-            format!(
-                "[devices.s{unit}]\nmodel = \"cpm2a\"\nconnect = \"tcp://{ADDRESS}\"\nstation = {unit}\ncycle = \"{cycle}\"\ntags.t = {{ address = \"DM0\" }}\n"
-            )
-        };
-        let scans_in_ten_minutes = async |stations: &[u8]| {
-            let rig = Rig::with_stations(
-                "cpm2a",
-                &[0, 1],
-                "baud 9600;latency 5",
-                &stations.iter().copied().map(station).collect::<String>(),
-            )
-            .await;
+        let scans_in_ten_minutes = async |units: &[u8]| {
+            let config = stations(units, &format!("cycle = \"{cycle}\""));
+            let rig = Rig::with_stations("cpm2a", &[0, 1], "baud 9600;latency 5", &config).await;
             wait(600_000).await;
-            rig.device().line.stop.cancel();
+            rig.stop().await;
             rig.device().status().counters.scans as f64
         };
         let kept = scans_in_ten_minutes(&[0, 1, 2]).await / scans_in_ten_minutes(&[0, 1]).await;
@@ -182,18 +172,8 @@ async fn one_dead_station_of_three_leaves_the_others_their_rate() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_station_comes_back_although_probes_are_brief() {
-    let station = |unit: u8| {
-        format!(
-            "[devices.s{unit}]\nmodel = \"cpm2a\"\nconnect = \"tcp://{ADDRESS}\"\nstation = {unit}\ntags.t = {{ address = \"DM0\" }}\n"
-        )
-    };
-    let rig = Rig::with_stations(
-        "cpm2a",
-        &[0, 1],
-        "station 0 off;set 0:DM0 7",
-        &[0, 1].map(station).concat(),
-    )
-    .await;
+    let commands = "station 0 off;set 0:DM0 7";
+    let rig = Rig::with_stations("cpm2a", &[0, 1], commands, &stations(&[0, 1], "")).await;
     wait(20_000).await;
     rig.tell("station 0 400");
     wait(15_000).await;
@@ -287,4 +267,111 @@ async fn overload_is_reported() {
     let line = *rig.device().line.status.lock();
     assert!(line.load > 0.99 && (1.6..1.9).contains(&line.slowdown.unwrap()), "{line:?}");
     assert!((165.0..185.0).contains(&rig.device().status().blocks[0].period_ms.unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_plc_that_takes_nearly_the_whole_timeout_is_read_and_written() {
+    for (model, prefix) in [("cpm2a", "DM"), ("cp1h", "D"), ("fx2n", "D"), ("s7-1200", "MW")] {
+        let tags = numbered([0, 100].map(|word| format!("{prefix}{word}")));
+        let rig = Rig::new(
+            model,
+            "baud 9600;latency 950;set D0 5".replace("D0", &format!("{prefix}0")).as_str(),
+            "",
+            &tags,
+        )
+        .await;
+        wait(10_000).await;
+        assert_eq!(rig.shown("t0"), "5", "{model}");
+        let mut changes = rig.plant.watch_changes();
+        rig.write("t1", "7").await.unwrap();
+        wait(10_000).await;
+        // One reply that is too late must not leave the line a step behind for good.
+        rig.tell("fault late=1,late_ms=600");
+        wait(1000).await;
+        rig.tell("fault none");
+        wait(60_000).await;
+        assert_eq!([rig.shown("t0"), rig.shown("t1")], ["5", "7"], "{model}");
+        assert!(rig.device().status().counters.timed_out <= 2, "{model}");
+        while let Ok(changes) = changes.try_recv() {
+            assert!(changes.readings.iter().all(|(_, reading)| reading.is_ok()), "{model}");
+        }
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_unit_that_is_deaf_after_an_abort_is_read_and_written() {
+    let tags = numbered((0..300).map(|word| format!("DM{word}")));
+    let commands = "baud 9600;deaf-after XZ 100;fill DM0 300 1 257";
+    let rig = Rig::new("cpm2a", commands, "cycle = \"0ms\"", &tags).await;
+    wait(5000).await;
+    assert_eq!(rig.device().bad_tags(), 0);
+    for value in 0..20 {
+        wait(300 + 37 * value).await;
+        rig.write("t5", &value.to_string()).await.unwrap();
+    }
+    assert_eq!(rig.device().status().counters.timed_out, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deaf_station_comes_back_on_a_shared_line() {
+    let commands = "deaf-after XZ 100;station 0 off;set 0:DM0 7";
+    let rig = Rig::with_stations("cpm2a", &[0, 1], commands, &stations(&[0, 1], "")).await;
+    wait(20_000).await;
+    rig.tell("station 0 on");
+    wait(15_000).await;
+    assert_eq!(rig.shown("t"), "7");
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_lost_reply_leaves_the_tags_good_and_a_second_demotes_only_their_block() {
+    let tags = numbered(["DM0".into(), "HR0".into()]);
+    let rig = Rig::new("cpm2a", "baud 9600", "cycle = \"200ms\"", &tags).await;
+    wait(1000).await;
+    let changes = rig.plant.watch_changes();
+    rig.tell("lose-reply RD");
+    wait(5000).await;
+    assert_eq!((changes.len(), rig.device().status().counters.retried), (0, 1));
+
+    rig.tell("ignore RD");
+    wait(3000).await;
+    assert_eq!([rig.shown("t0"), rig.shown("t1")], ["bad: DM0: no reply", "0"]);
+    let timeouts = || rig.device().status().counters.timed_out;
+    let before = timeouts();
+    wait(60_000).await;
+    assert_eq!(timeouts() - before, 10, "a try takes a second, and five lie between two");
+    rig.tell("ignore none");
+    wait(6100).await;
+    assert_eq!(rig.shown("t0"), "0");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_connection_is_tried_after_growing_pauses() {
+    let rig = Rig::new("cpm2a", "", "", &numbered(["DM0".into()])).await;
+    wait(100).await;
+    for (outage, found_within) in [(100, 250), (3000, 2000), (60_000, 5000)] {
+        testing::plug_in(ADDRESS, None);
+        let before = testing::attempts_to_connect();
+        rig.tell("hang-up-after 0");
+        wait(100 + outage).await;
+        assert_eq!(rig.device().state(), State::Offline);
+        assert!(testing::attempts_to_connect() - before <= 6 + outage / 5000);
+        rig.tell("hang-up-after none");
+        testing::plug_in(ADDRESS, Some(&rig.plc));
+        wait(found_within).await;
+        assert_eq!(rig.shown("t0"), "0", "after {outage} ms");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_line_does_not_hold_up_another() {
+    let config = super::one_device("cpm2a", "", &numbered(["DM0".into()]))
+        + "[devices.silent]\nmodel = \"fx2n\"\nconnect = \"tcp://simulated:2\"\n";
+    let silent = crate::sim::Simulator::new("fx2n", &[], 1).unwrap();
+    silent.command("silent on").unwrap();
+    testing::plug_in("simulated:2", Some(&silent));
+    let rig = Rig::with_stations("cpm2a", &[], "", &config).await;
+    wait(60_050).await;
+    assert_eq!(rig.plant.catalog()["silent"].state(), State::Offline);
+    assert!(rig.device().status().counters.scans >= 600);
 }

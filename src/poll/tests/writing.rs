@@ -1,6 +1,6 @@
 use futures_util::future::join_all;
 
-use super::{Rig, numbered, wait};
+use super::{Rig, numbered, one_device, wait};
 use crate::plant::WriteFailure;
 
 #[tokio::test(start_paused = true)]
@@ -39,7 +39,6 @@ async fn each_type_lands_in_memory_and_is_read_back_at_once() {
         .await;
         wait(100).await;
         rig.write("t", value).await.unwrap();
-        wait(10).await;
         assert_eq!(rig.shown("t"), value, "{model} {address}");
         for (cell, raw) in memory.split(' ').map(|pair| pair.split_once('=').unwrap()) {
             let expected = raw.strip_prefix("0x").map_or_else(
@@ -148,7 +147,11 @@ async fn a_flood_of_writes_leaves_reads_their_turn_and_keeps_its_order() {
     let before = rig.count("requests");
     let outcomes = join_all((1..=100).map(|value| rig.write("t0", &value.to_string()))).await;
     assert!(outcomes.iter().all(Result::is_ok));
-    assert!((9..=12).contains(&(rig.count("requests") - before - 100)));
+    let reads = rig.count("requests") - before - 100;
+    assert!(
+        (19..=22).contains(&reads),
+        "one read-back and one read after each ten writes: {reads}"
+    );
     assert_eq!(rig.plc.get("D0"), Some(100));
 }
 
@@ -169,4 +172,144 @@ async fn a_value_of_several_frames_is_never_shown_half_written_and_is_read_despi
         let Ok(crate::tag::Value::Array(words)) = &changes.readings[0].1 else { panic!() };
         assert!(words.iter().all(|word| *word == words[0]));
     }
+}
+
+fn array(address: &str, words: usize) -> String {
+    format!("t = {{ address = \"{address}\", type = \"u16[{words}]\", access = \"rw\" }}\n")
+}
+
+fn sevens(words: usize) -> String {
+    format!("{:?}", vec![7; words])
+}
+
+impl Rig {
+    fn sevens_in(&self, prefix: &str, words: std::ops::Range<u32>) -> usize {
+        words.filter(|word| self.plc.get(&format!("{prefix}{word}")) == Some(7)).count()
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_begins_before_its_deadline_is_finished_and_the_next_does_not_begin() {
+    for (model, prefix) in [("cpm2a", "DM"), ("cp1h", "D"), ("fx2n", "D")] {
+        let tags = array(&format!("{prefix}0"), 2000) + &numbered([format!("{prefix}2010")]);
+        let rig = Rig::new(model, "baud 9600", "cycle = \"1h\"", &tags).await;
+        wait(15_000).await;
+        let long = rig.write("t", &sevens(2000));
+        let short = rig.write("t0", "7");
+        long.await.unwrap();
+        assert_eq!(short.await.unwrap_err().failure, WriteFailure::Expired);
+        assert_eq!(rig.sevens_in(prefix, 0..2040), 2000, "{model}");
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stop_and_every_kind_of_reload_wait_for_a_write_that_has_begun() {
+    let tags = array("DM0", 2000);
+    let other_tags =
+        one_device("cpm2a", "cycle = \"1h\"", &(tags.clone() + &numbered(["HR0".into()])));
+    let other_settings = one_device("cpm2a", "serial = \"19200 7E2\"", &tags);
+    for change in [None, Some(""), Some(&other_settings), Some(&other_tags)] {
+        let rig = Rig::new("cpm2a", "baud 9600", "cycle = \"1h\"", &tags).await;
+        wait(15_000).await;
+        let outcome = rig.write("t", &sevens(2000));
+        let queued = rig.write("t", &format!("{:?}", [8; 2000]));
+        wait(500).await;
+        match change {
+            None => rig.stop().await,
+            Some(config) => rig.reload(config).await,
+        }
+        assert_eq!(rig.sevens_in("DM", 0..2000), 2000, "{change:?}");
+        outcome.await.unwrap();
+        assert!(queued.await.unwrap_err().message.starts_with("not sent"));
+        if change == Some(&other_tags) {
+            assert_eq!(rig.shown("t"), sevens(2000).replace(' ', ""));
+        }
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_confirmation_does_not_leave_half_a_value_and_no_frame_is_sent_twice() {
+    for (model, prefix, second_frame, frames) in
+        [("cpm2a", "DM", "WD0028", 4), ("cpm2a", "DM", "WD0000", 4), ("fx2n", "D", "E104040", 4)]
+    {
+        let rig = Rig::new(model, "", "", &array(&format!("{prefix}0"), 100)).await;
+        wait(100).await;
+        rig.tell(&format!("lose-reply {second_frame}"));
+        rig.write("t", &sevens(100)).await.unwrap();
+        assert_eq!((rig.sevens_in(prefix, 0..100), rig.count("writes")), (100, frames), "{model}");
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frame_that_is_lost_ends_the_write_with_the_number_of_parts_written() {
+    let rig = Rig::new("cpm2a", "ignore WD0056", "", &array("DM0", 100)).await;
+    wait(100).await;
+    let error = rig.write("t", &sevens(100)).await.unwrap_err();
+    assert_eq!(error.failure, WriteFailure::OutcomeUnknown);
+    assert!(error.message.starts_with("only 2 of 4 parts were written"), "{error}");
+    assert_eq!(rig.sevens_in("DM", 0..100), 56);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_is_repeated_when_the_plc_says_that_it_did_not_understand_it() {
+    let rig = Rig::new("cpm2a", "", "cycle = \"1h\"", &numbered(["DM0".into()])).await;
+    wait(100).await;
+    rig.tell("restart");
+    rig.write("t0", "1").await.unwrap();
+    assert_eq!((rig.count("writes"), rig.shown("t0").as_str()), (1, "1"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_confirmed_write_no_tag_shows_the_value_from_before() {
+    let tags = numbered((0..200).map(|word| format!("D{word}")))
+        + "calm = { address = \"D0\", type = \"u16\", deadband = 1000 }\n\
+           slow = { address = \"D0\", type = \"u16\", scan = \"1h\" }\n\
+           blind = { address = \"D0\", type = \"u16\", access = \"wo\" }\n";
+    for model in ["cpm2a", "cp1h", "fx2n"] {
+        let rig = Rig::new(model, "baud 9600;fill D0 200 0 257", "cycle = \"0ms\"", &tags).await;
+        wait(5000).await;
+        for value in 1..60 {
+            wait(23 * value).await;
+            rig.write(["t0", "blind"][value as usize % 2], &value.to_string()).await.unwrap();
+            // A scan that began before the write ends within this time.
+            for _ in 0..150 {
+                for tag in ["t0", "calm", "slow"] {
+                    assert_eq!(rig.shown(tag), value.to_string(), "{model} {tag}");
+                }
+                wait(10).await;
+            }
+        }
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_confirmed_write_that_cannot_be_read_back_makes_its_tag_bad() {
+    let tags = numbered(["DM0".into(), "DM1".into()]);
+    let rig = Rig::new("cpm2a", "latency 10", "cycle = \"1h\"", &tags).await;
+    wait(100).await;
+    rig.tell("ignore RD00000001;set DM1 9");
+    rig.write("t0", "1").await.unwrap();
+    assert!(rig.shown("t0").starts_with("bad: written, but not read back"), "{}", rig.shown("t0"));
+    wait(100).await;
+    assert_eq!([rig.shown("t0"), rig.shown("t1")], ["1", "9"], "a slow block is read out of turn");
+}
+
+#[tokio::test(start_paused = true)]
+async fn writes_are_refused_for_an_offline_plc_and_beyond_the_queue() {
+    let rig = Rig::new("cp1h", "", "", &numbered(["D0".into()])).await;
+    wait(100).await;
+    let outcomes = join_all((0..1001).map(|_| rig.write("t0", "1")).collect::<Vec<_>>()).await;
+    assert!(outcomes[..1000].iter().all(Result::is_ok));
+    assert_eq!(outcomes[1000].as_ref().unwrap_err().failure, WriteFailure::Busy);
+
+    rig.tell("silent on");
+    wait(3000).await;
+    assert_eq!(rig.write("t0", "2").await.unwrap_err().failure, WriteFailure::Unavailable);
+    rig.tell("silent off");
+    wait(10_000).await;
+    assert_eq!(rig.shown("t0"), "1");
 }

@@ -1,17 +1,19 @@
 //! `plcgate probe`: finds out what is on a port. It sends only echo tests, ENQ and reads.
 
+mod link;
+
 use std::io::IsTerminal;
 use std::sync::Arc;
 
-use anyhow::{anyhow, bail};
+use anyhow::bail;
 use clap::{Args, ValueEnum};
 
 use super::commission::device_config;
 use super::{Usage, print};
 use crate::config::DeviceConfig;
 use crate::driver::{Profile, s7};
-use crate::poll::Visit;
 use crate::transport::Endpoint;
+use link::Link;
 
 /// The most likely first.
 const BAUD_RATES: [u32; 8] = [9600, 19_200, 38_400, 115_200, 57_600, 4800, 2400, 1200];
@@ -118,7 +120,12 @@ impl Options {
     }
 
     /// Prints what answers to this attempt, if anything does.
-    async fn try_out(&self, attempt: &Attempt, progress: &str) -> anyhow::Result<bool> {
+    async fn try_out(
+        &self,
+        link: &mut Link,
+        attempt: &Attempt,
+        progress: &str,
+    ) -> anyhow::Result<bool> {
         let (model, what) = match attempt.family {
             Family::Hostlink => {
                 ("cpm2a", format!("Host Link station {} at {}", attempt.station, attempt.setting))
@@ -130,26 +137,18 @@ impl Options {
             if std::io::stderr().is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
         eprint!("{start}{progress} trying {what}{end}");
         let config = self.config(attempt, model)?;
-        let port = config
-            .endpoint
-            .open(config.serial, config.connect_timeout())
-            .await
-            .map_err(|problem| anyhow!(problem))?;
-        let Ok(mut visit) = Visit::over(&config, port).await else { return Ok(false) };
-        let (mut identity, mode) = visit.status().await;
-        if identity.as_ref().is_some_and(|identity| identity.starts_with("30")) {
-            let fins = self.config(attempt, "cj1")?;
-            if let Ok(mut visit) = Visit::over(&fins, visit.into_port()).await {
-                identity = visit.status().await.0.or(identity);
-            }
-        }
+        // The sweep over all stations would take too long with two tries each.
+        let brief = attempt.station > 0 && self.station.is_none();
+        let Some(mut visit) = link.visit(&config, brief).await? else { return Ok(false) };
+        let (identity, mode) = visit.status().await;
+        link.keep(&config, visit);
         eprint!("{start}");
         let mode = mode.map(|mode| format!(", in {mode}")).unwrap_or_default();
         let mut report = format!(
             "# {what}: {}{mode}\n",
             identity.as_deref().unwrap_or("it does not tell its model")
         );
-        report += &match &models(identity.as_deref().unwrap_or_default())[..] {
+        report += &match &Profile::named_by(identity.as_deref().unwrap_or_default())[..] {
             [] => "model = \"?\"  # see the PLC's label\n".into(),
             [model] => format!("model = \"{model}\"\n"),
             [first, others @ ..] => {
@@ -172,19 +171,16 @@ impl Options {
     }
 }
 
-fn models(identity: &str) -> Vec<String> {
-    let matches = |profile: &Profile| {
-        profile.identity.as_ref().is_some_and(|start| identity.starts_with(start))
-    };
-    Profile::built_in().filter(matches).map(|profile| profile.name).collect()
-}
-
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let endpoint = Endpoint::parse(&options.connect, Some(s7::PORT)).map_err(Usage)?;
     let options = Options { connect: endpoint.to_string(), ..options };
     let attempts = options.attempts(&endpoint);
+    let mut link = Link::default();
     for (index, attempt) in attempts.iter().enumerate() {
-        if !options.try_out(attempt, &format!("[{}/{}]", index + 1, attempts.len())).await? {
+        if !options
+            .try_out(&mut link, attempt, &format!("[{}/{}]", index + 1, attempts.len()))
+            .await?
+        {
             continue;
         }
         let shares_line = |other: &&Attempt| {
@@ -192,7 +188,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
                 && (other.family, &other.setting) == (attempt.family, &attempt.setting)
         };
         for other in attempts[index + 1..].iter().filter(shares_line) {
-            options.try_out(other, "[more stations]").await?;
+            options.try_out(&mut link, other, "[more stations]").await?;
         }
         eprint!("{}", if std::io::stderr().is_terminal() { "\r\x1b[K" } else { "" });
         return Ok(());

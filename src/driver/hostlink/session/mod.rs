@@ -1,5 +1,9 @@
 //! Reads, writes and status requests on a Host Link line.
 
+mod c_mode_read;
+mod identity;
+
+use std::collections::HashSet;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,14 +13,11 @@ use super::frame::{self, ENVELOPE_LEN, Frame};
 use super::link::{Link, damaged, out_of_turn};
 use super::{Protocol, Station, c_mode, fins};
 use crate::driver::{
-    Fault, Mode, ReadJob, Refusal, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+    Fault, Identity, Mode, ReadJob, Refusal, Reply, Session, Write, WriteFault, WriteLimits,
+    WriteTerms,
 };
 use crate::tag::Span;
 use crate::transport::Wire;
-
-/// Later frames name no station, so none is asked for while one from a failed read may still be on its way.
-const SPLIT_REPLY_PAUSE: Duration = Duration::from_secs(10);
-const LONGEST_C_MODE_TEXT: usize = 122;
 
 pub struct HostLinkSession {
     stations: Vec<Station>,
@@ -24,6 +25,8 @@ pub struct HostLinkSession {
     link: Link,
     last_sid: u8,
     no_split_replies_until: Instant,
+    /// Each unit's spans that it has refused with a word more.
+    unpadded: HashSet<(u8, Span)>,
 }
 
 /// What a PLC said to a command that reached it.
@@ -31,6 +34,8 @@ enum Answer {
     Done(Vec<u8>),
     /// The command was not carried out, since it arrived damaged.
     Garbled(String),
+    /// The command was not carried out, since it is unknown or its header arrived damaged.
+    NotRecognised(String),
     /// With the C-mode end code, if it has one.
     Refused(Refusal, Option<u8>),
 }
@@ -39,7 +44,7 @@ impl Answer {
     fn data(self) -> Result<Result<Vec<u8>, Refusal>, Fault> {
         match self {
             Self::Done(data) => Ok(Ok(data)),
-            Self::Garbled(problem) => Err(Fault::Damaged(problem)),
+            Self::Garbled(problem) | Self::NotRecognised(problem) => Err(Fault::Damaged(problem)),
             Self::Refused(refusal, _) => Ok(Err(refusal)),
         }
     }
@@ -52,7 +57,7 @@ impl Answer {
             } else {
                 ""
             };
-            return Some(Self::Garbled(format!(
+            return Some(Self::NotRecognised(format!(
                 "the PLC did not recognise the command {}{advice}",
                 &command[..2]
             )));
@@ -79,6 +84,7 @@ impl HostLinkSession {
             link: Link::new(),
             last_sid: fastrand::u8(..),
             no_split_replies_until: Instant::now(),
+            unpadded: HashSet::new(),
         }
     }
 
@@ -184,76 +190,6 @@ impl HostLinkSession {
         })
     }
 
-    /// Returns `Reply::Start` where it had to stop: for a write, or at a frame that may be a copy.
-    async fn read_c_mode(
-        &mut self,
-        wire: &mut Wire,
-        job: &ReadJob,
-        span: Span,
-        timeout: Duration,
-        hurry: &(dyn Fn() -> bool + Sync),
-    ) -> Result<Reply, Fault> {
-        let Station { unit, frame_words, .. } = self.stations[job.device];
-        let command = c_mode::read_command(span);
-        let request = frame::encode(unit, &command);
-        wire.send(&request).await?;
-        let first_len = ENVELOPE_LEN + LONGEST_C_MODE_TEXT.min(2 + 2 * span.len as usize);
-        let reply = self
-            .link
-            .first_frame(wire, unit, &request, wire.deadline(request.len() + first_len, timeout))
-            .await?;
-        let mut text = match Answer::of(&reply, &command).ok_or_else(out_of_turn)?.data()? {
-            Ok(text) => text,
-            Err(refusal) => {
-                self.link.step(unit).lose();
-                return Ok(Reply::Refused(refusal));
-            }
-        };
-
-        let (mut data, mut is_last) = (Vec::new(), reply.is_last);
-        // Until the total length is known, only frames of the usual size are sure to have lost no word.
-        let mut sure_len = 0;
-        loop {
-            let part = c_mode::read_data(span, &text).ok_or_else(damaged)?;
-            let range = data.len()..data.len() + part.len();
-            let fits = if is_last {
-                range.end == span.len as usize
-            } else {
-                !part.is_empty() && range.end <= span.len as usize
-            };
-            if !fits {
-                return Err(out_of_turn());
-            }
-            let changes_nothing =
-                job.known.as_ref().is_some_and(|known| known.get(range.clone()) == Some(&part));
-            let question = [&request[..], &range.start.to_be_bytes()].concat();
-            let accepted = self.link.step(unit).accepts(&question, &text, changes_nothing);
-            if accepted {
-                let usual_len = 2 * (frame_words as usize + usize::from(!data.is_empty()));
-                if sure_len == range.start && part.len() == usual_len {
-                    sure_len = range.end;
-                }
-                data.extend(part);
-            }
-            if accepted && is_last {
-                return Ok(Reply::Spans(vec![Ok(data)]));
-            }
-            if !accepted || hurry() {
-                if !is_last {
-                    wire.send(&frame::encode(unit, "XZ")).await?;
-                }
-                data.truncate(sure_len);
-                return Ok(Reply::Start(data));
-            }
-            (text, is_last) =
-                self.link.later_frame(wire, unit, timeout).await.inspect_err(|fault| {
-                    if *fault == Fault::Timeout && self.stations.len() > 1 {
-                        self.no_split_replies_until = Instant::now() + SPLIT_REPLY_PAUSE;
-                    }
-                })?;
-        }
-    }
-
     /// Sends a command that changes the PLC. It is repeated only if the PLC says that it arrived damaged.
     async fn change(
         &mut self,
@@ -265,37 +201,26 @@ impl HostLinkSession {
         let unit = self.stations[device].unit;
         let mut problem = String::new();
         for _ in 0..2 {
-            if !self.link.step(unit).ready_for_write() {
-                self.link.step(unit).lose();
-            }
             self.link.prepare(wire, unit, terms.timeout).await.map_err(WriteFault::NotSent)?;
+            if self.link.step(unit).could_confuse_write() {
+                self.link.separate(wire, unit, terms.timeout).await.map_err(WriteFault::NotSent)?;
+            }
             terms.check_deadline()?;
             let answer = match command {
                 Change::Fins(body) => self.fins(wire, device, body, 0, terms.timeout).await,
                 Change::CMode(text) => {
                     let answer = self.c_mode(wire, unit, text, terms.timeout).await;
-                    self.link.step(unit).write_confirmed();
+                    self.link.step(unit).note_write_confirmation();
                     answer
                 }
             };
             match answer.map_err(WriteFault::Unknown)? {
                 Answer::Done(_) => return Ok(Ok(())),
                 Answer::Refused(refusal, code) => return Ok(Err((refusal, code))),
-                Answer::Garbled(reason) => problem = reason,
+                Answer::Garbled(reason) | Answer::NotRecognised(reason) => problem = reason,
             }
         }
         Err(WriteFault::Refused(problem))
-    }
-
-    async fn ask(
-        &mut self,
-        wire: &mut Wire,
-        unit: u8,
-        command: &str,
-        timeout: Duration,
-    ) -> Result<Option<Vec<u8>>, Fault> {
-        self.link.prepare(wire, unit, timeout).await?;
-        Ok(self.c_mode(wire, unit, command, timeout).await?.data()?.ok())
     }
 }
 
@@ -308,7 +233,8 @@ enum Change<'a> {
 #[async_trait]
 impl Session for HostLinkSession {
     fn start_over(&mut self) {
-        self.link = Link::new();
+        self.link.start_over();
+        self.unpadded.clear();
     }
 
     async fn greet(
@@ -336,7 +262,7 @@ impl Session for HostLinkSession {
             self.link.prepare(wire, unit, timeout).await?;
             match protocol {
                 Protocol::Fins => self.read_fins(wire, job, timeout).await,
-                Protocol::CMode => self.read_c_mode(wire, job, job.spans[0], timeout, hurry).await,
+                Protocol::CMode => self.read_c_mode(wire, job, timeout, hurry).await,
             }
         };
         let reply = reply.await;
@@ -381,7 +307,10 @@ impl Session for HostLinkSession {
             return outcome.map_err(refused);
         }
         match self.change(wire, device, Change::CMode(c_mode::SWITCH_TO_MONITOR), terms).await {
-            Ok(Ok(())) => terms.switched_to_monitor = true,
+            Ok(Ok(())) => {
+                terms.switched_to_monitor = true;
+                terms.mark_begun();
+            }
             Ok(Err((refusal, _))) => {
                 return Err(WriteFault::Refused(format!(
                     "the PLC refuses to switch to MONITOR mode: {}",
@@ -399,21 +328,8 @@ impl Session for HostLinkSession {
         wire: &mut Wire,
         device: usize,
         timeout: Duration,
-    ) -> Result<Option<String>, Fault> {
-        let Station { unit, protocol, .. } = self.stations[device];
-        if protocol == Protocol::CMode {
-            return Ok(self
-                .ask(wire, unit, "MM", timeout)
-                .await?
-                .and_then(|code| c_mode::model(&code)));
-        }
-        self.link.prepare(wire, unit, timeout).await?;
-        Ok(self
-            .fins(wire, device, &fins::IDENTIFY, 92, timeout)
-            .await?
-            .data()?
-            .ok()
-            .and_then(|data| fins::model(&data)))
+    ) -> Result<Option<Identity>, Fault> {
+        self.identify(wire, device, timeout).await
     }
 
     async fn mode(
@@ -422,14 +338,14 @@ impl Session for HostLinkSession {
         device: usize,
         timeout: Duration,
     ) -> Result<Option<Mode>, Fault> {
-        Ok(self
-            .ask(wire, self.stations[device].unit, "MS", timeout)
-            .await?
-            .and_then(|status| c_mode::mode(&status)))
+        let unit = self.stations[device].unit;
+        self.link.prepare(wire, unit, timeout).await?;
+        let status = self.c_mode(wire, unit, "MS", timeout).await?.data()?;
+        Ok(status.ok().and_then(|status| c_mode::mode(&status)))
     }
 
-    fn allows_split_replies(&self) -> bool {
-        Instant::now() >= self.no_split_replies_until
+    fn frame_ends(&self, device: usize, span: Span, known: Option<&[u8]>) -> Vec<u32> {
+        self.safe_frame_ends(device, span, known)
     }
 
     fn was_heard(&self, device: usize) -> bool {

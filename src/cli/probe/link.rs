@@ -1,0 +1,79 @@
+//! The port or connection over which `probe` makes its attempts.
+//!
+//! Many serial servers take one client, and need a pause before the next. So one connection serves
+//! as many attempts as it can, and a server that has been there is waited for.
+
+use std::time::Duration;
+
+use anyhow::anyhow;
+use tokio::time::{Instant, sleep};
+
+use crate::config::DeviceConfig;
+use crate::driver::Fault;
+use crate::poll::Visit;
+use crate::transport::{Endpoint, Port};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub struct Link {
+    kept: Option<Port>,
+    has_connected: bool,
+    /// It has listened to serial frames without hanging up, which an S7 would not.
+    is_serial_server: bool,
+}
+
+impl Link {
+    /// None if nothing answers to this config.
+    pub async fn visit<'a>(
+        &mut self,
+        config: &'a DeviceConfig,
+        brief: bool,
+    ) -> anyhow::Result<Option<Visit<'a>>> {
+        let give_up = Instant::now() + LONGEST_PAUSE;
+        loop {
+            let mut visit = Visit::new(config, self.open(config, give_up).await?);
+            match visit.greet(brief).await {
+                Ok(()) => return Ok(Some(visit)),
+                Err(Fault::Link(_)) if self.is_serial_server && config.serial.is_some() => {
+                    if Instant::now() >= give_up {
+                        return Err(anyhow!("{} closes every connection", config.endpoint));
+                    }
+                    sleep(RETRY_INTERVAL).await;
+                }
+                Err(Fault::Link(_)) => return Ok(None),
+                Err(_) => {
+                    self.keep(config, visit);
+                    return Ok(None);
+                }
+            }
+        }
+    }
+
+    /// A serial port is opened again with each attempt's settings, and an S7 needs a clean start.
+    pub fn keep(&mut self, config: &DeviceConfig, visit: Visit<'_>) {
+        if matches!(config.endpoint, Endpoint::Tcp(_)) && config.serial.is_some() {
+            self.kept = Some(visit.into_port());
+            self.is_serial_server = true;
+        }
+    }
+
+    async fn open(&mut self, config: &DeviceConfig, give_up: Instant) -> anyhow::Result<Port> {
+        if let Some(port) = self.kept.take().filter(|_| config.serial.is_some()) {
+            return Ok(port);
+        }
+        loop {
+            match config.endpoint.open(config.serial, config.connect_timeout()).await {
+                Ok(port) => {
+                    self.has_connected = true;
+                    return Ok(port);
+                }
+                Err(_) if self.has_connected && Instant::now() < give_up => {
+                    sleep(RETRY_INTERVAL).await;
+                }
+                Err(problem) => return Err(anyhow!(problem)),
+            }
+        }
+    }
+}

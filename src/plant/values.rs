@@ -1,0 +1,151 @@
+//! A device's live values, and the only ways to change them.
+//!
+//! Each change is stored, logged and passed to the listeners under one lock, so that all of them see
+//! the same order, although a line and `Expiry` both make changes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+use tokio::time::Instant;
+
+use super::age::{Deadlines, Expired, Read, too_old};
+use super::{Changes, Device, Plant};
+use crate::config::DeviceConfig;
+use crate::history::Position;
+use crate::tag::{Bad, Cause, Reading, Sample, Tag};
+use crate::time::Timestamp;
+
+/// A tag's last reported sample, and where that stands in the history log.
+#[derive(Clone)]
+pub struct Live {
+    pub sample: Sample,
+    pub position: Position,
+}
+
+pub(super) struct Values {
+    pub live: Vec<Live>,
+    deadlines: Deadlines,
+    /// All values have expired at once, and the line has not been told yet.
+    pub needs_full_scan: bool,
+    /// A reload has replaced the device, and its line may not report any more.
+    pub is_retired: bool,
+}
+
+impl Values {
+    pub fn new(config: &DeviceConfig) -> Self {
+        let time = Timestamp::now();
+        let write_only = Bad::new(Cause::WriteOnly, "the tag is write-only");
+        let initial = |tag: &Tag| {
+            let bad = if tag.access.readable() { Bad::waiting() } else { write_only.clone() };
+            Live { sample: Sample { time, reading: Err(bad) }, position: 0 }
+        };
+        Self {
+            live: config.tags.iter().map(initial).collect(),
+            deadlines: Deadlines::new(config.tags.len()),
+            needs_full_scan: false,
+            is_retired: false,
+        }
+    }
+
+    pub fn inherit(&mut self, tag: u32, old: &Self, old_tag: u32) {
+        self.live[tag as usize] = old.live[old_tag as usize].clone();
+        self.deadlines.inherit(tag, &old.deadlines, old_tag);
+    }
+
+    fn reading(&self, tag: u32) -> &Reading {
+        &self.live[tag as usize].sample.reading
+    }
+
+    /// Whether what the tag shows was made from the PLC's memory, and so can be out of date.
+    fn shows_memory(&self, tag: u32) -> bool {
+        self.reading(tag).as_ref().err().is_none_or(|bad| bad.cause == Cause::BadData)
+    }
+}
+
+pub(super) struct LockedValues<'a> {
+    pub plant: &'a Plant,
+    pub device: &'a Arc<Device>,
+    pub values: MutexGuard<'a, Values>,
+}
+
+impl LockedValues<'_> {
+    pub fn take_read(&mut self, read: Read, decode: impl FnOnce(bool) -> Vec<(u32, Reading)>) {
+        let now = Instant::now();
+        let is_too_old = read.deadline().is_some_and(|deadline| deadline <= now);
+        let renewal = if is_too_old { Read { max_age: None, ..read } } else { read };
+        let is_in_force = self.values.deadlines.renew(renewal, now);
+        let mut readings = decode(is_in_force && !is_too_old);
+        if let Some(max_age) = read.max_age.filter(|_| is_too_old) {
+            let bad = too_old(max_age);
+            let good = readings.iter_mut().filter(|(_, reading)| reading.is_ok());
+            good.for_each(|(_, reading)| *reading = Err(bad.clone()));
+        }
+        for &(tag, _) in &readings {
+            self.values.deadlines.assign(tag, read.group);
+        }
+        readings.retain(|(tag, new)| self.device.tag(*tag).is_news(self.values.reading(*tag), new));
+        self.store(readings);
+    }
+
+    /// A deadband does not apply, or the value from before the write would stay.
+    pub fn take_read_back(&mut self, mut readings: Vec<(u32, Reading)>) {
+        readings.retain(|(tag, new)| {
+            self.values.shows_memory(*tag) && self.values.reading(*tag) != new
+        });
+        self.store(readings);
+    }
+
+    pub fn make_bad(&mut self, tags: impl Iterator<Item = u32>, bad: &Arc<Bad>) {
+        let is_news = |&tag: &u32| self.values.reading(tag).as_ref().err() != Some(bad);
+        let readings = tags.filter(is_news).map(|tag| (tag, Err(bad.clone()))).collect();
+        self.store(readings);
+    }
+
+    pub fn make_all_bad(&mut self, bad: &Arc<Bad>) {
+        self.values.deadlines.clear();
+        let device = self.device;
+        self.make_bad(device.config.readable_tags(), bad);
+    }
+
+    /// Returns for how long no read has been answered, if that has just made every value bad.
+    pub fn expire(&mut self, now: Instant) -> Option<Duration> {
+        let (mut tags, silence) = match self.values.deadlines.take_expired(now)? {
+            Expired::Tags(tags) => (tags, None),
+            Expired::Device(silence) => {
+                self.values.needs_full_scan = true;
+                let tags = self.device.config.readable_tags().map(|tag| (tag, silence));
+                (tags.collect(), Some(silence))
+            }
+        };
+        // A tag that is bad already keeps its more exact reason.
+        tags.retain(|&(tag, _)| self.values.shows_memory(tag));
+        let mut readings = Vec::with_capacity(tags.len());
+        for same_limit in tags.chunk_by(|a, b| a.1 == b.1) {
+            let bad = too_old(same_limit[0].1);
+            readings.extend(same_limit.iter().map(|&(tag, _)| (tag, Err(bad.clone()))));
+        }
+        self.store(readings);
+        silence.filter(|_| !tags.is_empty())
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.values.deadlines.next()
+    }
+
+    fn store(&mut self, readings: Vec<(u32, Reading)>) {
+        if readings.is_empty() || self.values.is_retired {
+            return;
+        }
+        let time = Timestamp::now();
+        let series = &self.device.series;
+        let records = readings.iter().map(|(tag, reading)| (series[*tag as usize], reading));
+        let position = self.plant.history.append(time, records);
+        for (tag, reading) in &readings {
+            let sample = Sample { time, reading: reading.clone() };
+            self.values.live[*tag as usize] = Live { sample, position };
+        }
+        let changes = Changes { device: self.device.clone(), time, readings };
+        let _ = self.plant.changes.send(Arc::new(changes));
+    }
+}

@@ -1,0 +1,114 @@
+//! Hands the port itself to the relay, and refuses all other use of the line until it is back.
+
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use super::{Line, STUCK_WHILE_IDLE};
+use crate::plant::{Command, Lease, LeaseRefusal, Returned, State, WriteError, WriteFailure};
+use crate::supervisor::Control;
+use crate::tag::Cause;
+use crate::transport::{Port, Wire};
+
+struct Loan {
+    holder: String,
+    /// Why nothing else can use the line.
+    reason: String,
+    revoked: CancellationToken,
+    /// A module has dialled in again, so the lent connection is dead.
+    new_port: Option<Port>,
+    /// False once a reload has moved the line's devices to other settings.
+    port_is_right: bool,
+}
+
+impl Line {
+    pub(super) async fn lend(
+        &mut self,
+        holder: String,
+        reply: oneshot::Sender<Result<Lease, LeaseRefusal>>,
+        control: &Control,
+    ) {
+        if let Err(reason) = self.open().await {
+            let _ = reply.send(Err(LeaseRefusal::Offline(reason)));
+            return;
+        }
+        let Some(port) = self.connection.wire.take().map(Wire::into_port) else { return };
+        let mut loan = Loan {
+            reason: format!("{holder} is programming a PLC on this line"),
+            holder,
+            revoked: CancellationToken::new(),
+            new_port: None,
+            port_is_right: true,
+        };
+        self.show_programming(&loan.reason);
+        let (give_back, returned) = oneshot::channel();
+        let settings = self.connection.settings;
+        let _ = reply.send(Ok(Lease { port, settings, give_back, revoked: loan.revoked.clone() }));
+
+        let since = self.now();
+        let returned = self.wait_for_return(returned, &mut loan, control).await;
+        self.meter.note_idle(self.now() - since);
+        let returned = returned.filter(|_| loan.port_is_right);
+        let settings = returned.as_ref().and_then(|returned| returned.settings);
+        if let Some(port) = loan.new_port.or(returned.map(|returned| returned.port)) {
+            self.connection.take_back(Returned { port, settings });
+        }
+        self.probe_all_now();
+    }
+
+    async fn wait_for_return(
+        &mut self,
+        mut returned: oneshot::Receiver<Returned>,
+        loan: &mut Loan,
+        control: &Control,
+    ) -> Option<Returned> {
+        loop {
+            control.beat(STUCK_WHILE_IDLE);
+            while let Some(command) = self.inbox.take_command() {
+                self.answer_while_lent(command, loan);
+            }
+            while let Some(job) = self.inbox.take_write() {
+                let message = format!("not sent: {}", loan.reason);
+                job.finish(Err(WriteError::new(WriteFailure::Unavailable, message)));
+            }
+            tokio::select! {
+                biased;
+                returned = &mut returned => return returned.ok(),
+                () = self.handle.stop.cancelled() => {
+                    loan.revoked.cancel();
+                    return None;
+                }
+                () = self.inbox.arrival() => {}
+                () = tokio::time::sleep(STUCK_WHILE_IDLE / 3) => {}
+            }
+        }
+    }
+
+    fn answer_while_lent(&mut self, command: Command, loan: &mut Loan) {
+        match command {
+            Command::Configure(devices) => {
+                loan.port_is_right &= self.configure(devices);
+                self.show_programming(&loan.reason);
+            }
+            Command::DialledIn(port) => {
+                loan.new_port = Some(port);
+                loan.revoked.cancel();
+            }
+            Command::TestRead { reply, .. } => _ = reply.send(Err(loan.reason.clone())),
+            Command::Lease { reply, .. } => {
+                let _ = reply.send(Err(LeaseRefusal::Held(loan.holder.clone())));
+            }
+        }
+    }
+
+    fn show_programming(&mut self, reason: &str) {
+        for index in 0..self.stations.len() {
+            self.stop_polling(index);
+            let station = &mut self.stations[index];
+            // The new program may have other memory.
+            station.blocks.retry_refused();
+            station.blocks.replan();
+            let device = &station.device;
+            self.plant.take_out_of_service(device, State::Programming, Cause::OutOfService, reason);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 import argparse
 import datetime
+import itertools
 import json
 import logging
 import random
@@ -26,6 +27,10 @@ ON_PORTS = ("cmode", "fx")
 BLOCKS, WORDS = 4, 6
 # A word holds its tag's number above a counter.
 COUNTER = 0x3FF
+# In seconds. The counters step this often, so a value that stays good for much longer than both is stale.
+STEP, MAX_AGE = 0.5, 2
+# For a simulator or a timer that a busy machine holds up.
+SLACK = 1
 
 
 def address(device: str, word: int) -> str:
@@ -41,6 +46,8 @@ class Outcome:
     faults: Counter[str]
     samples: int
     wrong: list[str]
+    # The longest time for which one value stayed good, in seconds.
+    oldest: float
     missing: int
     scans: int
     failed_scans: int
@@ -60,6 +67,7 @@ class Outcome:
         return (
             f"faults: {dict(self.faults)}\n"
             f"{self.samples:,} samples logged: {len(self.wrong)} wrong {self.wrong[:5]}, {self.missing} missing at the subscriber\n"
+            f"no value stayed good for more than {self.oldest:.2f} s; it changes every {STEP} s, and max_age is {MAX_AGE} s\n"
             f"{self.scans:,} scans completed, {self.failed_scans} failed: {self.completed:.3%}\n"
             f"second and last quarter: {self.memory_mib[0]:.1f} and {self.memory_mib[1]:.1f} MiB of heap, "
             f"{self.open_files[0]} and {self.open_files[1]} open files"
@@ -78,12 +86,18 @@ class Soak:
         self.stalled = rig.enter_context(ExitStack())
         self.counters: Counter[str] = Counter()
         self.wrong: list[str] = []
+        self.oldest = 0.0
+        self.killed: list[tuple[float, float]] = []
+        self.troubled: dict[str, list[tuple[float, float]]] = {name: [] for name in MODELS}
 
     def start_plc(self, name: str) -> Simulator:
         commands = ["mode monitor"] if name == "cmode" else []
         for block in range(BLOCKS):
             first = address(name, 100 * block)
-            commands += [f"fill {first} {WORDS} {block * WORDS << 10} 1024", f"ramp {first} {WORDS} 500 {COUNTER}"]
+            commands += [
+                f"fill {first} {WORDS} {block * WORDS << 10} 1024",
+                f"ramp {first} {WORDS} {1000 * STEP:.0f} {COUNTER}",
+            ]
         flags = ["--fault", "drop=0.01,damage=0.01", "--seed", self.random.randrange(1 << 32)]
         return Simulator(self.rig, MODELS[name], *commands, pty=name if name in ON_PORTS else None, flags=flags)
 
@@ -91,7 +105,7 @@ class Soak:
         text = self.broker.section('keep_alive = "2s"', self.uplink.port) + opcua.open_section(self.opcua_port)
         text += f'[relay]\nlisten = "127.0.0.1:{self.relay_port}"\n'
         for name, plc in self.plcs.items():
-            keys = f'timeout = "400ms"\ndemoted_interval = "500ms"\nrelay_id = "{name}"\n'
+            keys = f'timeout = "400ms"\ndemoted_interval = "500ms"\nrelay_id = "{name}"\nmax_age = "{MAX_AGE}s"\n'
             keys += f'tags.target = {{ address = "{address(name, 500)}", access = "rw", type = "i16", description = "{self.random.randrange(3)}" }}\n'
             for tag in range(BLOCKS * WORDS):
                 keys += (
@@ -110,6 +124,35 @@ class Soak:
         self.plcs[name] = self.start_plc(name)
         self.gateway.wait_for_state(name, "online")
         self.unplugged[name].append((since - 0.1, time.time()))
+
+    def trouble(self, name: str, command: str, remedy: str) -> None:
+        """For longer than a value may stay good. The scans that fail meanwhile do not count as failed."""
+
+        def failed_scans() -> int:
+            count: int = self.gateway.device(name)["counters"]["scans_failed"]
+            return count
+
+        self.gateway.wait_for_state(name, "online")
+        since, failed_before = time.time(), failed_scans()
+        self.plcs[name].tell(command)
+        time.sleep(STEP + MAX_AGE + SLACK + 0.5)
+        self.plcs[name].tell(remedy)
+        until(lambda: self.gateway.device(name)["bad_tags"] == 0)
+        scans = self.gateway.device(name)["counters"]["scans"]
+        until(lambda: self.gateway.device(name)["counters"]["scans"] > scans)
+        self.counters["scans_failed"] -= failed_scans() - failed_before
+        self.troubled[name].append((since, time.time()))
+
+    def flap_a_link(self) -> None:
+        name = self.random.choice([name for name in MODELS if name not in ON_PORTS])
+        self.trouble(name, f"hang-up-after {self.random.randrange(4, 12)}", "hang-up-after none")
+
+    def slow_a_plc(self) -> None:
+        self.trouble(self.random.choice(list(MODELS)), f"latency {self.random.randrange(100, 390)}", "latency 0")
+
+    def leave_reads_unanswered(self) -> None:
+        name, mark = self.random.choice([("cmode", "RD"), ("fins", "0104"), ("fx", "E004")])
+        self.trouble(name, f"ignore {mark}", "ignore none")
 
     def restart_the_broker(self) -> None:
         self.broker.process.stop()
@@ -162,8 +205,10 @@ class Soak:
     def kill(self) -> None:
         self.add_counters()
         self.pause(0.9)
+        since = time.time()
         self.gateway.process.stop(signal.SIGKILL)
         self.gateway.start()
+        self.killed.append((since, time.time()))
 
     def add_counters(self) -> None:
         for device in self.gateway.get("devices"):
@@ -172,6 +217,9 @@ class Soak:
     def run(self, seconds: float, with_kills: bool) -> Outcome:
         kinds: list[Callable[[], None]] = [
             self.unplug_a_port,
+            self.flap_a_link,
+            self.slow_a_plc,
+            self.leave_reads_unanswered,
             self.restart_the_broker,
             self.darken_the_uplink,
             self.reload,
@@ -201,12 +249,14 @@ class Soak:
         }
         for (name, tag), samples in logs.items():
             self.check_values(name, tag, samples)
+            self.check_ages(name, tag, samples)
         quarter = len(usage) // 4
         early, late = usage[quarter : 2 * quarter + 1], usage[-quarter - 1 :]
         return Outcome(
             faults,
             sum(map(len, logs.values())),
             self.wrong,
+            self.oldest,
             self.count_missing(logs),
             self.counters["scans"],
             self.counters["scans_failed"] + self.count_dropouts(),
@@ -224,6 +274,16 @@ class Soak:
             if value >> 10 != tag or (went_back and not is_replaced):
                 self.wrong.append(f"{name}.t{tag}: {sample} after {last_value}")
             last_time, last_value = now, value
+
+    def check_ages(self, name: str, tag: int, samples: list[Any]) -> None:
+        """A good value is shown until the next sample, unless the gateway is killed in between."""
+        for sample, following in itertools.pairwise(samples):
+            start, end = seconds_of(sample), seconds_of(following)
+            if sample["quality"] != "good" or any(start < until and since < end for since, until in self.killed):
+                continue
+            self.oldest = max(self.oldest, end - start)
+            if end - start > STEP + MAX_AGE + SLACK:
+                self.wrong.append(f"{name}.t{tag}: {sample} stayed good for {end - start:.1f} s")
 
     def count_missing(self, logs: dict[tuple[str, int], list[Any]]) -> int:
         missing = {
@@ -243,7 +303,10 @@ class Soak:
         """A device that is taken for offline while its link is up has failed a scan too."""
         offline = (event for event in self.gateway.events("device") if event.get("state") == "offline")
         return sum(
-            not any(since <= seconds_of(event) <= until for since, until in self.unplugged[event["device"]])
+            not any(
+                since <= seconds_of(event) <= until
+                for since, until in self.unplugged[event["device"]] + self.troubled[event["device"]]
+            )
             for event in offline
         )
 

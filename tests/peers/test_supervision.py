@@ -133,6 +133,7 @@ def test_each_part_works_again_after_a_panic(rig, faults):
     [
         ("the gateway's loop", "once", "the gateway's loop has stopped unexpectedly"),
         ("the monitor", "once", "the monitor has stopped unexpectedly"),
+        ("the expiry of old values", "once", "the expiry of old values has stopped unexpectedly"),
         ("the history", "always", "also after 5 restarts"),
         ("the log", "always", "also after 5 restarts"),
         ("the alarm task", "stuck", "the alarm task is stuck"),
@@ -278,3 +279,34 @@ def test_the_log_level_and_format_come_from_flags_or_the_environment(rig):
     until(lambda: rig.run("health").returncode == 0)
     assert gateway.stop() == 0
     assert [json.loads(line)["level"] for line in gateway.log.splitlines()] == ["WARN"]
+
+
+def test_a_line_that_panics_shows_no_good_value_until_it_reads_again(rig, faults):
+    plc, broker = Simulator(rig, "cpm2a", "set DM0 5"), Broker(rig)
+    subscriber = Subscriber(rig, broker.port)
+    tags = 'tags.n = { address = "DM0", scan = "once" }'
+    gateway = Gateway(rig, broker.section() + plc.device("plc", tags), command=faults.command)
+    until(lambda: subscriber.last("tags/plc/n").get("value") == 5)
+    plc.tell("set DM0 6")
+    faults.set(f"the line {plc.connect}".replace("/", "_"), "once")
+    until(lambda: subscriber.last("tags/plc/n").get("value") == 6)
+    assert subscriber.payloads("tags/plc/n")[-2]["reason"] == "an internal error interrupted the line"
+    assert metric(gateway, "part_restarts_total") == 1
+
+
+def test_the_values_of_a_stuck_line_go_bad_in_every_service_before_the_process_ends(rig, faults):
+    plc, broker, port = Simulator(rig, "cpm2a"), Broker(rig), free_port()
+    subscriber = Subscriber(rig, broker.port)
+    tags = 'max_age = "2s"\ntags.n = { address = "DM0" }\ntags.id = { address = "DM9", scan = "once" }'
+    gateway = Gateway(
+        rig, broker.section() + opcua.open_section(port) + plc.device("plc", tags), command=faults.command
+    )
+    client = opcua.connect(rig, port)
+    until(lambda: gateway.device("plc")["bad_tags"] == 0)
+    faults.set(f"the line {plc.connect}".replace("/", "_"), "stuck")
+    for tag in ("n", "id"):
+        until(lambda: subscriber.last(f"tags/plc/{tag}").get("reason", "").startswith("not read for 2 s"))
+        assert gateway.get(f"tags/plc/{tag}")["quality"] == "bad"
+        assert not client.get_node(f"ns=2;s=plc.{tag}").read_data_value(False).StatusCode.is_good()
+    assert health(gateway) == (503, "failing", 1)
+    assert gateway.process.popen.wait(90) == 1

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::sync::{Notify, mpsc, watch};
+use tokio_util::sync::CancellationToken;
 
 use crate::alarm::Alarms;
 use crate::auth::Users;
@@ -20,7 +21,7 @@ use crate::relay::Relay;
 use crate::reload::{self, Reloads, Request};
 use crate::state::GatewayState;
 use crate::supervisor::systemd::{Notice, Systemd};
-use crate::supervisor::{Control, Running, Supervisor, contained, endless};
+use crate::supervisor::{Control, Running, Supervisor, endless};
 use crate::time::Timestamp;
 use crate::words::counted;
 use lines::Lines;
@@ -171,21 +172,32 @@ impl Gateway {
     }
 
     /// Polling ends first, and the last samples still reach the broker and the disk.
-    /// A panic in one step does not skip the others.
     async fn stop(mut self) {
         self.systemd.notify(Notice::Stopping);
         drop(self.requests);
         for part in &self.watchers {
             part.stop().await;
         }
-        contained("the stop of the relay", self.state.relay.close()).await;
-        contained("the stop of the lines", self.lines.stop()).await;
+        let supervisor = &self.state.supervisor;
+        stop_step(supervisor, "the stop of the relay", self.state.relay.close()).await;
+        stop_step(supervisor, "the stop of the lines", self.lines.stop()).await;
         report_losses(&self.state.plant);
-        contained("the stop of the services", self.services.stop(&self.state.supervisor)).await;
+        stop_step(supervisor, "the stop of the services", self.services.stop(supervisor)).await;
         self.writer.stop().await;
         self.systemd.stop().await;
         tracing::info!("stopped");
     }
+}
+
+/// A panic in one step makes the exit code 1, and does not skip the other steps.
+async fn stop_step(supervisor: &Supervisor, name: &str, step: impl Future<Output = ()>) {
+    let stopped = CancellationToken::new();
+    stopped.cancel();
+    let work = async |_: &Control| {
+        step.await;
+        Ok(())
+    };
+    supervisor.part(name).stopped_by(stopped).run_here(work).await;
 }
 
 fn trim(mut config: Config, duty: Duty) -> Config {

@@ -6,11 +6,25 @@ import json
 import shutil
 import socket
 import ssl
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from asyncua.ua.uaerrors import BadUserAccessDenied
+from asyncua.ua.uaerrors import BadUserAccessDenied, UaError
 
-from rig import BINARY, PASSWORD, Broker, Gateway, Identity, Process, Simulator, Subscriber, free_port, opcua, until
+from rig import (
+    BINARY,
+    PASSWORD,
+    Broker,
+    Gateway,
+    Identity,
+    Process,
+    Proxy,
+    Simulator,
+    Subscriber,
+    free_port,
+    opcua,
+    until,
+)
 from rig.core import is_listening
 from rig.gateway import password_hash
 
@@ -175,6 +189,25 @@ def test_mqtt_follows_a_shorter_write_timeout_without_reconnecting(rig):
     assert gateway.process.log.count("mqtt: connected") == 1
 
 
+def test_a_request_that_moves_http_is_still_answered(rig):
+    gateway = Gateway(rig, "")
+    old_port, new_port = gateway.http_port, free_port()
+    gateway.path.write_text(gateway.head.replace(f":{old_port}", f":{new_port}"))
+    assert gateway.request("POST", "reload")[0] == 200
+    assert (is_listening(old_port), is_listening(new_port)) == (False, True)
+
+
+@pytest.mark.parametrize("change", [('"write"', '"none"'), ("allow_insecure = true", "")])
+def test_opc_ua_clients_that_are_no_longer_let_in_are_dropped(rig, change):
+    port = free_port()
+    gateway = Gateway(rig, opcua.open_section(port))
+    clock = opcua.connect(rig, port).get_node("i=2258")
+    assert clock.read_value()
+    assert "was reloaded" in gateway.reload(opcua.open_section(port).replace(*change))
+    with pytest.raises((ConnectionError, UaError)):
+        clock.read_value()
+
+
 def test_a_console_login_survives_a_restart_of_http(rig):
     gateway = Gateway(rig, "")
     login = json.dumps({"user": "viewer", "password": PASSWORD})
@@ -280,6 +313,21 @@ def test_a_stop_sends_and_stores_the_last_values_as_bad_and_keeps_the_identity(r
     gateway.start()
     assert [sample["quality"] for sample in gateway.get("history/plc/n")["samples"]][:2] == ["good", "bad"]
     assert served_fingerprint(port) == fingerprint
+
+
+def test_a_stop_answers_the_write_under_way_and_does_not_wait_for_a_dark_broker(rig):
+    plc, link = Simulator(rig, "s7-1200"), Proxy(rig, Broker(rig).port)
+    mqtt = f'[mqtt]\nurl = "mqtt://127.0.0.1:{link.port}"\nkeep_alive = "1h"\n'
+    gateway = Gateway(rig, mqtt + plc.device("plc", TAGS + 'timeout = "10s"'))
+    gateway.wait_for_state("plc", "online")
+    gateway.process.wait_for_log("mqtt: connected")
+    link.is_dark = True
+    plc.tell("latency 500")
+    with ThreadPoolExecutor() as pool:
+        write = pool.submit(gateway.request, "PUT", "tags/plc/n", 9)
+        until(lambda: plc.tell("writes") == "1")
+        assert gateway.process.stop() == 0
+    assert (write.result()[0], "aborted" in gateway.process.log) == (200, False)
 
 
 def test_the_commands_are_listed_and_completed_and_bad_usage_exits_2(rig):

@@ -28,6 +28,8 @@ def test_a_full_disk_is_reported_and_survived(rig):
     )[0]
     assert "No space left" in loss["message"]
     assert gateway.get("/healthz") == {"status": "degraded"}
+    health = rig.run("health", "--data-dir", filler.parent)
+    assert (health.returncode, health.stdout) == (0, "degraded\n")
     count = plc.get("DB1.DBW0")
     until(lambda: subscriber.last("tags/plc/n")["value"] > count + 100)
 

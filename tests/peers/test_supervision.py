@@ -152,6 +152,23 @@ def test_a_part_that_cannot_be_restarted_ends_the_process_with_all_values_bad(ri
     until(lambda: subscriber.last("tags/plc/n")["quality"] == "bad" and subscriber.last("status") == "offline")
 
 
+def test_a_panic_during_the_stop_skips_no_other_step_and_exits_1(rig, faults):
+    plc, broker = Simulator(rig, "s7-1200"), Broker(rig)
+    subscriber = Subscriber(rig, broker.port)
+    gateway = Gateway(rig, broker.section() + plc.device("plc", TAGS), command=faults.command)
+    until(lambda: subscriber.last("tags/plc/n").get("quality") == "good")
+    faults.set("the stop of the relay", "once")
+    assert gateway.process.stop() == 1
+    until(lambda: subscriber.last("tags/plc/n")["quality"] == "bad")
+
+
+def test_a_viewer_gets_each_metric_that_the_manual_names(rig):
+    gateway = Gateway(rig, Broker(rig).section() + Simulator(rig, "s7-1200").device("plc", TAGS), user="viewer")
+    named = set(re.findall(r"`(plcgate_\w+)`", (REPOSITORY / "docs/operations.md").read_text()))
+    assert named
+    assert named <= set(re.findall(r"^\w+", gateway.get("/metrics"), re.MULTILINE))
+
+
 def test_a_panic_in_a_connection_ends_only_that_connection(rig, faults):
     relay_port, modules = free_port(), free_port()
     config = (

@@ -93,11 +93,10 @@ fn cookie_name(app: &App) -> String {
     format!("{COOKIE}_{}", app.settings.listen.port())
 }
 
-fn cookie<'a>(headers: &'a HeaderMap, app: &App) -> Option<&'a str> {
-    let name = cookie_name(app);
-    text(headers, "cookie")?
-        .split(';')
-        .find_map(|pair| pair.trim().strip_prefix(&name)?.strip_prefix('='))
+/// Under any port's name, so that a login survives a move to another port.
+fn cookies(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+    let pairs = text(headers, "cookie").unwrap_or_default().split(';');
+    pairs.filter_map(|pair| Some(pair.trim().strip_prefix(COOKIE)?.split_once('=')?.1))
 }
 
 pub fn refuse_cross_site(request: &Request) -> Result<(), ApiError> {
@@ -148,9 +147,9 @@ async fn identify(parts: &Parts, app: &App) -> Result<Identity, ApiError> {
         let from = parts.extensions.get::<SocketAddr>().map(SocketAddr::ip);
         return Ok(Identity::User(users.log_in(name, password, from).await?));
     }
-    let logged_in = cookie(headers, app)
+    let logged_in = cookies(headers)
         .filter(|_| parts.method.is_safe() || headers.contains_key(CONSOLE_HEADER))
-        .and_then(|token| users.console.find(token))
+        .find_map(|token| users.console.find(token))
         .map(Identity::User);
     let anonymous = app.settings.anonymous.map(|role| {
         Identity::Anonymous(if is_own_host(headers, app) { role } else { Role::Viewer })
@@ -211,7 +210,7 @@ pub async fn log_in(
 }
 
 pub async fn log_out(State(app): AppState, headers: HeaderMap) -> impl IntoResponse {
-    if let Some(token) = cookie(&headers, &app) {
+    for token in cookies(&headers) {
         app.shared.users.console.remove(token);
     }
     (set_cookie(&app, ""), Json(json!({ "ok": true })))

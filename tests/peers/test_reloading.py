@@ -212,11 +212,14 @@ def test_a_console_login_survives_a_restart_of_http(rig):
     gateway = Gateway(rig, "")
     login = json.dumps({"user": "viewer", "password": PASSWORD})
     cookie = ask(connect_http(rig, gateway.http_port), "/api/v1/login", "POST", login).getheader("set-cookie")
-    gateway.head = gateway.head.replace("127.0.0.1:", "127.0.0.2:")
+    port = free_port()
+    gateway.head = gateway.head.replace(f":{gateway.http_port}", f":{port}")
     assert "was reloaded" in gateway.reload("")
-    moved = http.client.HTTPConnection("127.0.0.2", gateway.http_port, timeout=30)
-    moved.connect()
-    assert ask(moved, "/api/v1/me", headers={"Cookie": cookie.split(";")[0]}).status == 200
+    headers = {"Cookie": "plcgate_login_1=of-another-gateway; " + cookie.split(";")[0], "X-Requested-With": "test"}
+    browser = connect_http(rig, port)
+    assert ask(browser, "/api/v1/me", headers=headers).status == 200
+    assert ask(browser, "/api/v1/logout", "POST", headers=headers).status == 200
+    assert ask(browser, "/api/v1/me", headers=headers).status == 401
 
 
 def test_https_and_the_relay_load_a_renewed_certificate_and_refuse_a_broken_one(rig):

@@ -5,6 +5,7 @@ import datetime
 import itertools
 import json
 import logging
+import os
 import random
 import signal
 import socket
@@ -119,6 +120,8 @@ class Soak:
 
     def unplug_a_port(self) -> None:
         name, since = self.random.choice(ON_PORTS), time.time()
+        # Left behind, the link would lead to the next pseudo-terminal that any other test makes.
+        os.unlink(self.plcs[name].connect)
         self.plcs[name].stop(signal.SIGKILL)
         self.pause(2)
         self.plcs[name] = self.start_plc(name)

@@ -1,5 +1,7 @@
 //! The commands.
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod address_space;
 mod check;
 mod commission;
 #[cfg(feature = "demo")]
@@ -99,6 +101,8 @@ struct Usage(String);
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    address_space::fit_into_limit();
     let cli = Cli::parse();
     let outcome = logging::start(&cli.logging).and_then(|()| execute(cli.command));
     let Err(error) = outcome else {

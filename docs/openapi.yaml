@@ -234,7 +234,9 @@ paths:
       summary: The devices' settings as the file has them, and the known models (engineer)
       responses:
         "200":
-          description: The config's devices.
+          description: The config's devices. Its ETag stands for the config with all its tag files.
+          headers: &etag
+            ETag: { schema: { type: string }, description: For If-Match. }
           content:
             application/json:
               schema:
@@ -252,6 +254,8 @@ paths:
                         settings: { $ref: "#/components/schemas/Keys" }
                         tags: { type: integer }
                         tags_file: { type: [string, "null"] }
+                        etag: { type: string, description: The device's ETag. }
+                        tags_file_etag: { type: string, description: Its tag file's ETag; also if it has none. }
   /api/v1/config/test-read:
     post:
       summary: Read a tag that is not saved yet (engineer)
@@ -271,40 +275,59 @@ paths:
         default: { $ref: "#/components/responses/Error" }
   /api/v1/config/devices/{device}:
     parameters: [{ $ref: "#/components/parameters/Device" }]
+    get:
+      summary: A device's keys as they are written, without its tags and tag file (engineer)
+      responses: &written
+        "200":
+          description: The keys.
+          headers: *etag
+          content: { application/json: { schema: { $ref: "#/components/schemas/Keys" } } }
+        default: { $ref: "#/components/responses/Error" }
     put:
       summary: Add or change a device (engineer)
-      parameters: [{ $ref: "#/components/parameters/AddOnly" }]
+      parameters: [{ $ref: "#/components/parameters/IfMatch" }, { $ref: "#/components/parameters/AddOnly" }]
       requestBody: &keys
         content: { application/json: { schema: { $ref: "#/components/schemas/Keys" } } }
       responses: &saved
         "200": { $ref: "#/components/responses/Done", description: Saved and applied. }
-        "409": { $ref: "#/components/responses/Error", description: The config is read-only. }
+        "409": &conflict
+          $ref: "#/components/responses/Error"
+          description: A file cannot be written, or was changed by hand during the edit.
+        "412": &stale { $ref: "#/components/responses/Error", description: If-Match or If-None-Match does not hold. }
         default: { $ref: "#/components/responses/Error" }
     delete:
       summary: Remove a device (engineer)
+      parameters: [{ $ref: "#/components/parameters/IfMatch" }]
       responses: *saved
   /api/v1/config/devices/{device}/tags/{tag}:
     parameters: [{ $ref: "#/components/parameters/Device" }, { $ref: "#/components/parameters/Tag" }]
     get:
       summary: A tag's keys as they are written (engineer)
-      responses:
-        "200":
-          description: The keys.
-          content: { application/json: { schema: { $ref: "#/components/schemas/Keys" } } }
-        default: { $ref: "#/components/responses/Error" }
+      responses: *written
     put:
       summary: Add or change a tag (engineer)
-      parameters: [{ $ref: "#/components/parameters/AddOnly" }]
+      parameters: [{ $ref: "#/components/parameters/IfMatch" }, { $ref: "#/components/parameters/AddOnly" }]
       requestBody: *keys
       responses: *saved
     delete:
       summary: Remove a tag (engineer)
+      parameters: [{ $ref: "#/components/parameters/IfMatch" }]
       responses: *saved
   /api/v1/config/devices/{device}/tag-file:
+    parameters: [{ $ref: "#/components/parameters/Device" }]
+    get:
+      summary: The tags of a device's tag file, as CSV (engineer)
+      responses:
+        "200":
+          description: Only the headings, if the device has no tag file.
+          headers: *etag
+          content: { text/csv: {} }
+        default: { $ref: "#/components/responses/Error" }
     put:
       summary: Replace a device's tag file with anything that `plcgate import` reads, up to 16 MiB (engineer)
       parameters:
-        - $ref: "#/components/parameters/Device"
+        - $ref: "#/components/parameters/IfMatch"
+        - $ref: "#/components/parameters/AddOnly"
         - { name: encoding, in: query, schema: { type: string } }
         - { name: decimal, in: query, schema: { enum: [".", ","] } }
         - { name: db, in: query, schema: { type: integer }, description: The number of a DB source's block. }
@@ -320,8 +343,12 @@ paths:
                 properties:
                   ok: { const: true }
                   tags: { type: integer }
-                  skipped: { type: array, items: { type: string } }
+                  skipped: { type: array, items: { type: string }, description: The first 10000; a last entry counts the rest. }
                   notes: { type: array, items: { type: string } }
+                  etag: { type: string, description: The new tag file's ETag. }
+        "409": *conflict
+        "412": *stale
+        "413": { $ref: "#/components/responses/Error", description: The upload is larger than 16 MiB. }
         default: { $ref: "#/components/responses/Error" }
 components:
   securitySchemes:
@@ -331,6 +358,11 @@ components:
     Tag: { name: tag, in: path, required: true, schema: { type: string } }
     From: { name: from, in: query, schema: { type: string }, description: "An RFC 3339 time, included, or a page's token." }
     To: { name: to, in: query, schema: { type: string }, description: "An RFC 3339 time, included, or a page's token." }
+    IfMatch:
+      name: If-Match
+      in: header
+      schema: { type: string }
+      description: An ETag of this resource, or of /api/v1/config. Gives 412 if that has changed or is gone.
     AddOnly: { name: If-None-Match, in: header, schema: { const: "*" }, description: Gives 412 if the name is taken. }
   responses:
     Done:

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{ConfigFile, print, table};
-use crate::config::{Config, DeviceConfig};
+use crate::config::{Config, DeviceConfig, LineKey};
 use crate::poll::Planner;
 use crate::tag::{Scan, Tag};
 use crate::words::counted;
@@ -45,16 +46,34 @@ fn plan(device: &DeviceConfig) -> Vec<Planned> {
         .collect()
 }
 
-/// The part of the line's time that the blocks with a period ask for.
-fn load(devices: &[Arc<DeviceConfig>]) -> f64 {
-    let share = |block: Planned| {
-        Some(block.time.div_duration_f64(block.period.filter(|period| !period.is_zero())?))
-    };
-    devices
-        .iter()
-        .flat_map(|device| plan(device))
-        .filter_map(share)
-        .fold(0.0, |sum, share| sum + share)
+struct PlannedDevice {
+    config: Arc<DeviceConfig>,
+    blocks: Vec<Planned>,
+}
+
+struct PlannedLine {
+    name: String,
+    devices: Vec<PlannedDevice>,
+}
+
+impl PlannedLine {
+    fn all(config: &Config) -> Vec<Self> {
+        let plan_device = |config: Arc<_>| PlannedDevice { blocks: plan(&config), config };
+        let plan_line = |(key, devices): (LineKey, Vec<_>)| Self {
+            name: key.to_string(),
+            devices: devices.into_iter().map(plan_device).collect(),
+        };
+        config.lines().into_iter().map(plan_line).collect()
+    }
+
+    /// The part of the line's time that the blocks with a period ask for.
+    fn load(&self) -> f64 {
+        let share = |block: &Planned| {
+            Some(block.time.div_duration_f64(block.period.filter(|period| !period.is_zero())?))
+        };
+        let blocks = self.devices.iter().flat_map(|device| &device.blocks);
+        blocks.filter_map(share).fold(0.0, |sum, share| sum + share)
+    }
 }
 
 fn millis(time: Duration) -> f64 {
@@ -64,11 +83,9 @@ fn millis(time: Duration) -> f64 {
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let config = options.file.load()?;
     let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
-    for (line, load) in config
-        .lines()
-        .iter()
-        .map(|(line, devices)| (line, load(devices)))
-        .filter(|(_, load)| *load > 1.0)
+    let lines = PlannedLine::all(&config);
+    for (line, load) in
+        lines.iter().map(|line| (&line.name, line.load())).filter(|(_, load)| *load > 1.0)
     {
         warnings.push(format!(
             "{line} cannot keep the rates asked of it: every scan will take about {load:.1} times as long; \
@@ -76,17 +93,16 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         ));
     }
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    print(&if options.json { format!("{:#}\n", to_json(&config)) } else { to_text(&config)? })
+    print(&if options.json { to_json(&config, &lines)? } else { to_text(&config, &lines)? })
 }
 
-fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
+fn to_text(config: &Config, lines: &[PlannedLine]) -> Result<String, std::fmt::Error> {
     let mut text = String::new();
-    for (line, devices) in config.lines() {
-        let serial =
-            devices[0].serial.map(|settings| format!(" at {settings}")).unwrap_or_default();
-        writeln!(text, "{line}{serial}: predicted load {:.0} %", 100.0 * load(&devices))?;
-        for device in &devices {
-            let blocks = plan(device);
+    for line in lines {
+        let serial = line.devices[0].config.serial;
+        let serial = serial.map(|settings| format!(" at {settings}")).unwrap_or_default();
+        writeln!(text, "{}{serial}: predicted load {:.0} %", line.name, 100.0 * line.load())?;
+        for PlannedDevice { config: device, blocks } in &line.devices {
             writeln!(
                 text,
                 "  {} ({}): {} in {}",
@@ -122,21 +138,37 @@ fn to_text(config: &Config) -> Result<String, std::fmt::Error> {
     Ok(text)
 }
 
-fn to_json(config: &Config) -> Value {
-    let tags = config
-        .devices
-        .iter()
-        .flat_map(|device| device.tags.iter().map(|tag| describe(device, tag)));
-    let blocks = |device: &Arc<DeviceConfig>| {
-        let name = device.name.clone();
-        plan(device).into_iter().map(move |block| {
-            json!({ "device": name, "range": block.range, "scan": block.scan.to_string(), "tags": block.tags, "time_ms": millis(block.time) })
+fn to_json(config: &Config, lines: &[PlannedLine]) -> serde_json::Result<String> {
+    #[derive(Serialize)]
+    struct Report<'a> {
+        lines: Vec<Value>,
+        #[serde(serialize_with = "serialize_tags")]
+        tags: &'a Config,
+    }
+    let report = Report { lines: lines.iter().map(describe_line).collect(), tags: config };
+    serde_json::to_string_pretty(&report).map(|text| text + "\n")
+}
+
+/// One at a time, since a tag takes ten times as much memory as a JSON value.
+fn serialize_tags<S: Serializer>(config: &Config, serializer: S) -> Result<S::Ok, S::Error> {
+    let devices = config.devices.iter();
+    serializer
+        .collect_seq(devices.flat_map(|device| device.tags.iter().map(|tag| describe(device, tag))))
+}
+
+fn describe_line(line: &PlannedLine) -> Value {
+    let blocks = line.devices.iter().flat_map(|device| {
+        device.blocks.iter().map(|block| {
+            json!({
+                "device": device.config.name,
+                "range": block.range,
+                "scan": block.scan.to_string(),
+                "tags": block.tags,
+                "time_ms": millis(block.time),
+            })
         })
-    };
-    let lines = config.lines().into_iter().map(|(line, devices)| {
-        json!({ "line": line.to_string(), "load": load(&devices), "blocks": devices.iter().flat_map(blocks).collect::<Vec<_>>() })
     });
-    json!({ "tags": tags.collect::<Vec<_>>(), "lines": lines.collect::<Vec<_>>() })
+    json!({ "line": line.name, "load": line.load(), "blocks": blocks.collect::<Vec<_>>() })
 }
 
 fn describe(device: &DeviceConfig, tag: &Tag) -> Value {

@@ -78,7 +78,7 @@ pub fn device_config(
                     problem.message
                 )
             };
-            Usage(problems.0.iter().map(describe).collect::<Vec<_>>().join("\n"))
+            Usage(problems.listed.iter().map(describe).collect::<Vec<_>>().join("\n"))
         })?;
     parsed.warnings.iter().for_each(|warning| eprintln!("warning: {}", warning.message));
     parsed.devices.into_iter().next().ok_or(Usage("no device was given".into()))

@@ -80,14 +80,16 @@ impl Import {
             hints,
             db_number: self.db,
             driver: device.as_ref().map(|device| &device.driver),
+            check: None,
         };
         let name = self.file.display();
         let imported =
             text_file::read(&self.file).and_then(|bytes| import::import(&bytes, &options));
         let imported = imported.map_err(|problem| Usage(format!("{name}: {problem}")))?;
 
-        let skipped = imported.skipped_lines().into_iter().map(|line| format!("not taken: {line}"));
-        for line in skipped.chain(imported.notes.iter().map(|note| format!("note: {note}"))) {
+        let skipped = imported.skipped.lines().into_iter().map(|line| format!("not taken: {line}"));
+        let notes = imported.notes.lines().into_iter().map(|note| format!("note: {note}"));
+        for line in skipped.chain(notes) {
             eprintln!("{}", line.replace(char::is_control, " "));
         }
         if imported.rows.is_empty() {
@@ -103,7 +105,7 @@ impl Import {
         eprintln!(
             "{} tags taken, {writable} of them writable; {} not taken",
             imported.rows.len(),
-            imported.skipped.len()
+            imported.skipped.count()
         );
         print(&tag_file::to_csv(&imported.rows))
     }

@@ -271,7 +271,10 @@ fn read_tags_file(section: &Section<'_>) -> Option<(PathBuf, Hints)> {
         decimal_mark: section.choice("tags_decimal", &[(".", '.'), (",", ',')]),
         ..Hints::for_config()
     };
-    section.existing_file("tags_file").filter(|path| path.is_file()).map(|path| (path, hints))
+    section
+        .existing_file("tags_file")
+        .filter(|path| section.is_file(path))
+        .map(|path| (path, hints))
 }
 
 fn read_offline_alarm(device: &Section<'_>) -> Option<OfflineAlarm> {

@@ -3,9 +3,11 @@
 mod claims;
 mod device;
 pub mod edit;
+mod problem;
 mod relay;
 mod section;
 mod services;
+mod size;
 mod source;
 mod tags;
 
@@ -20,12 +22,13 @@ use section::Section;
 use source::Source;
 
 pub use device::{DeviceConfig, LineKey};
+pub use problem::{Problem, Problems};
 pub use relay::{
     DEFAULT_IDLE_TIMEOUT, DialInConfig, Identify, RelayConfig, SiteConfig, UplinkConfig,
 };
 pub use section::suggest;
 pub use services::{HttpConfig, MqttConfig, MqttFormat, MqttVersion, OpcUaConfig};
-pub use source::{Problem, Problems, environment};
+pub use source::environment;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -51,7 +54,8 @@ pub struct Config {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Problems> {
-        let text = crate::text_file::read_unicode(path)
+        let (text, _) = crate::text_file::read_at_most(path, size::MAX_BYTES)
+            .and_then(|bytes| crate::text_file::decode_unicode(&bytes))
             .map_err(|message| Problem::in_file(path, None, message))?;
         Self::parse(path, &text, source::environment())
     }
@@ -62,7 +66,10 @@ impl Config {
         text: &str,
         overrides: Vec<(String, String)>,
     ) -> Result<Self, Problems> {
-        let source = Source::parse(path, text, overrides)?;
+        Self::from_source(Source::parse(path, text, overrides)?, path)
+    }
+
+    fn from_source(source: Source, path: &Path) -> Result<Self, Problems> {
         let mut config = Self::read(&source.root(), path);
         config.warnings = source.finish()?;
         Ok(config)
@@ -133,5 +140,7 @@ fn read_history(section: &Section<'_>) -> Limits {
     }
 }
 
+#[cfg(test)]
+mod limit_tests;
 #[cfg(test)]
 mod tests;

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use figment::value::{Dict, Num, Value};
 
-use super::source::{Problem, Source};
+use super::problem::Problem;
+use super::source::Source;
 
 static EMPTY: Dict = Dict::new();
 
@@ -50,6 +51,10 @@ impl<'a> Section<'a> {
         section
     }
 
+    pub fn source(&self) -> &'a Source {
+        self.source
+    }
+
     pub fn is_row(&self) -> bool {
         self.row.is_some()
     }
@@ -72,11 +77,11 @@ impl<'a> Section<'a> {
     }
 
     pub fn report(&self, problem: Problem) {
-        self.source.errors.borrow_mut().push(problem);
+        self.source.errors.borrow_mut().add(problem);
     }
 
     pub fn warn(&self, key: &str, message: impl Into<String>) {
-        self.source.warnings.borrow_mut().push(self.problem(key, message.into()));
+        self.source.warnings.borrow_mut().add(self.problem(key, message.into()));
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -258,10 +263,15 @@ impl<'a> Section<'a> {
 
     pub fn existing_file(&self, key: &'static str) -> Option<PathBuf> {
         self.path(key).inspect(|path| {
-            if !path.is_file() {
+            if !self.is_file(path) {
                 self.error(key, format!("there is no file {}", path.display()));
             }
         })
+    }
+
+    /// Also true of a tag file that an edit is about to save.
+    pub fn is_file(&self, path: &Path) -> bool {
+        self.source.tag_files.unsaved(path).is_some() || path.is_file()
     }
 }
 

@@ -1,68 +1,17 @@
 //! The merged settings, and where each came from, so that every mistake can name its file and line.
 
-use std::cell::RefCell;
-use std::fmt;
+use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 
-use figment::Figment;
-use figment::providers::{Env, Serialized};
-use figment::value::{Dict, Value};
+use figment::providers::Env;
+use figment::value::{Dict, Tag, Value};
 use toml_edit::{Document, TableLike};
 
+use super::problem::{Problem, ProblemList, Problems};
 use super::section::Section;
+use super::tags::TagFiles;
 
 const ENVIRONMENT_PREFIX: &str = "PLCGATE_";
-/// One wrong column in a large tag file is one mistake, not ten thousand.
-const MAX_PROBLEMS_SHOWN: usize = 200;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-pub struct Problem {
-    /// A file, or an environment variable.
-    pub source: String,
-    pub line: Option<usize>,
-    pub key: Option<String>,
-    pub message: String,
-}
-
-impl Problem {
-    pub fn in_file(path: &Path, line: Option<usize>, message: impl Into<String>) -> Self {
-        Self { source: path.display().to_string(), line, key: None, message: message.into() }
-    }
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
-        let key = self.key.as_ref().map(|key| format!(" {key}:")).unwrap_or_default();
-        write!(
-            f,
-            "{}",
-            format!("{}{line}:{key} {}", self.source, self.message).replace(char::is_control, " ")
-        )
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Problems(pub Vec<Problem>);
-
-impl std::error::Error for Problems {}
-
-impl From<Problem> for Problems {
-    fn from(problem: Problem) -> Self {
-        Self(vec![problem])
-    }
-}
-
-impl fmt::Display for Problems {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines: Vec<_> =
-            self.0.iter().take(MAX_PROBLEMS_SHOWN).map(Problem::to_string).collect();
-        if self.0.len() > MAX_PROBLEMS_SHOWN {
-            lines.push(format!("and {} more", self.0.len() - MAX_PROBLEMS_SHOWN));
-        }
-        f.write_str(&lines.join("\n"))
-    }
-}
 
 /// `PLCGATE_MQTT__URL` as `mqtt.url`. Values stay text, since a password such as 0123 is no number.
 pub fn environment() -> Vec<(String, String)> {
@@ -71,15 +20,28 @@ pub fn environment() -> Vec<(String, String)> {
     overrides.filter(|(key, _)| key.contains('.')).collect()
 }
 
+#[derive(Default)]
 pub struct Source {
     path: PathBuf,
-    document: Document<String>,
+    document: Option<Document<String>>,
     line_starts: Vec<usize>,
     values: Dict,
     /// Each overridden key's path, and the variable that set it.
     overridden: Vec<(Vec<String>, String)>,
-    pub(super) errors: RefCell<Vec<Problem>>,
-    pub(super) warnings: RefCell<Vec<Problem>>,
+    pub(super) tag_files: TagFiles,
+    /// The tags of the devices that were read so far.
+    pub(super) tag_count: Cell<usize>,
+    pub(super) errors: RefCell<ProblemList>,
+    pub(super) warnings: RefCell<ProblemList>,
+}
+
+pub fn parse_document(path: &Path, text: &str) -> Result<Document<String>, Problem> {
+    super::size::check(text).map_err(|message| Problem::in_file(path, None, message))?;
+    // The parser's own rendering quotes the line, which may hold a password.
+    Document::parse(text.to_string()).map_err(|error| {
+        let line_of = |at: usize| 1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count();
+        Problem::in_file(path, error.span().map(|span| line_of(span.start)), error.message())
+    })
 }
 
 impl Source {
@@ -88,43 +50,28 @@ impl Source {
         text: &str,
         overrides: Vec<(String, String)>,
     ) -> Result<Self, Problem> {
-        let line_starts: Vec<_> =
-            std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
-        // The parser's own rendering quotes the line, which may hold a password.
-        let syntax_error = |span: Option<std::ops::Range<usize>>, message: &str| {
-            Problem::in_file(
-                path,
-                span.map(|span| line_starts.partition_point(|&start| start <= span.start)),
-                message,
-            )
-        };
-        let document = Document::parse(text.to_string())
-            .map_err(|error| syntax_error(error.span(), error.message()))?;
-
-        let mut figment = Figment::from(Serialized::defaults(to_dict(document.as_table())));
+        let document = parse_document(path, text)?;
+        let mut values = to_dict(document.as_table());
         let mut overridden = Vec::new();
         for (key, value) in overrides {
             let keys = spelled_as_in_file(document.as_table(), &key);
-            let nested = keys
-                .iter()
-                .rev()
-                .fold(Value::from(value), |inner, key| Dict::from([(key.clone(), inner)]).into());
-            figment = figment.merge(Serialized::defaults(nested));
-            overridden.push((
-                keys,
-                format!("{ENVIRONMENT_PREFIX}{}", key.replace('.', "__").to_uppercase()),
-            ));
+            set_value(&mut values, &keys, value);
+            let variable = key.replace('.', "__").to_uppercase();
+            overridden.push((keys, format!("{ENVIRONMENT_PREFIX}{variable}")));
         }
-        let values = figment.extract().map_err(|error| syntax_error(None, &error.to_string()))?;
+        let after_line_ends = text.match_indices('\n').map(|(at, _)| at + 1);
         Ok(Self {
             path: path.into(),
-            document,
-            line_starts,
+            document: Some(document),
+            line_starts: std::iter::once(0).chain(after_line_ends).collect(),
             values,
             overridden,
-            errors: RefCell::default(),
-            warnings: RefCell::default(),
+            ..Self::default()
         })
+    }
+
+    pub fn into_document(self) -> Option<Document<String>> {
+        self.document
     }
 
     pub fn root(&self) -> Section<'_> {
@@ -137,16 +84,21 @@ impl Source {
 
     /// The warnings, if there is no error.
     pub fn finish(self) -> Result<Vec<Problem>, Problems> {
-        let (mut errors, mut warnings) = (self.errors.into_inner(), self.warnings.into_inner());
-        errors.sort();
-        warnings.sort();
-        if errors.is_empty() { Ok(warnings) } else { Err(Problems(errors)) }
+        let errors = self.errors.into_inner();
+        if !errors.is_empty() {
+            return Err(errors.into_problems());
+        }
+        let Problems { mut listed, unlisted } = self.warnings.into_inner().into_problems();
+        if unlisted > 0 {
+            listed.push(Problem::in_file(&self.path, None, format!("and {unlisted} more")));
+        }
+        Ok(listed)
     }
 
     /// Where the key stands in the file, or else the nearest table around it, and whether it is the key itself.
     pub fn offset_of<'k>(&self, keys: impl Iterator<Item = &'k str>) -> (Option<usize>, bool) {
-        let (mut table, mut offset): (Option<&dyn TableLike>, _) =
-            (Some(self.document.as_table()), None);
+        let mut table = self.document.as_ref().map(|root| root.as_table() as &dyn TableLike);
+        let mut offset = None;
         for key in keys {
             let Some((key, item)) = table.and_then(|table| table.get_key_value(key)) else {
                 return (offset, false);
@@ -185,9 +137,23 @@ impl Source {
     }
 }
 
+/// Makes the tables on the way, also in place of a value.
+fn set_value(values: &mut Dict, keys: &[String], text: String) {
+    let Some((key, inner_keys)) = keys.split_first() else { return };
+    let value = match (inner_keys, values.remove(key).and_then(Value::into_dict)) {
+        ([], _) => text.into(),
+        (_, table) => {
+            let mut table = table.unwrap_or_default();
+            set_value(&mut table, inner_keys, text);
+            Value::Dict(Tag::Default, table)
+        }
+    };
+    values.insert(key.clone(), value);
+}
+
 fn to_dict(table: &dyn TableLike) -> Dict {
     let to_item = |item: &toml_edit::Item| match (item.as_table_like(), item.as_value()) {
-        (Some(table), _) => to_dict(table).into(),
+        (Some(table), _) => Value::Dict(Tag::Default, to_dict(table)),
         (_, Some(value)) => to_value(value),
         _ => Vec::<Value>::new().into(),
     };
@@ -203,7 +169,7 @@ fn to_value(value: &toml_edit::Value) -> Value {
         Toml::Boolean(state) => (*state.value()).into(),
         Toml::Datetime(time) => time.value().to_string().into(),
         Toml::Array(elements) => elements.iter().map(to_value).collect::<Vec<_>>().into(),
-        Toml::InlineTable(table) => to_dict(table).into(),
+        Toml::InlineTable(table) => Value::Dict(Tag::Default, to_dict(table)),
     }
 }
 

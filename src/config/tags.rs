@@ -1,31 +1,63 @@
 //! A device's tags, from its table and from its tag file.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use figment::value::{Dict, Value};
 
 use super::DAY;
+use super::problem::Problem;
 use super::section::{Section, parse_duration};
-use super::source::Problem;
+use super::source::Source;
 use crate::driver::Driver;
 use crate::tag::{
     Access, AlarmRule, ByteOrder, DataType, Details, Limit, Scalar, Scaling, Scan, Tag,
 };
-use crate::tag_file::{self, Hints};
+use crate::tag_file::{self, Hints, MAX_TAGS, Row, TagFile};
 
-const MAX_TAGS: usize = 500_000;
+/// Many devices can name the same large file.
+const MAX_TAGS_IN_ALL: usize = 1_000_000;
 /// A write is sent frame by frame, and must be over well within its deadline.
 const MAX_WRITTEN_BITS: u32 = 64;
 const MAX_WRITTEN_BYTES: u32 = 4096;
+
+/// Where the devices' tag files are read from.
+#[derive(Default)]
+pub enum TagFiles {
+    #[default]
+    OnDisk,
+    /// On disk, except for this one.
+    WithUnsaved(UnsavedFile),
+    Skipped,
+}
+
+/// A tag file that an edit will save if the config turns out valid.
+pub struct UnsavedFile {
+    pub path: PathBuf,
+    pub text: Arc<String>,
+    /// What messages cite instead: the file that the rows came from, and each row's line there.
+    pub origin: PathBuf,
+    pub lines: Vec<usize>,
+}
+
+impl TagFiles {
+    pub fn unsaved(&self, path: &Path) -> Option<&UnsavedFile> {
+        match self {
+            Self::WithUnsaved(file) if file.path == path => Some(file),
+            _ => None,
+        }
+    }
+}
 
 struct Collector<'a> {
     driver: &'a Driver,
     tags: Vec<Tag>,
     names: HashSet<Arc<str>>,
     last_details: Arc<Details>,
+    /// Also the invalid ones.
+    count: usize,
 }
 
 pub fn read_all(
@@ -33,28 +65,86 @@ pub fn read_all(
     driver: &Driver,
     file: Option<&(PathBuf, Hints)>,
 ) -> Vec<Tag> {
-    let mut collector =
-        Collector { driver, tags: Vec::new(), names: HashSet::new(), last_details: Arc::default() };
+    let mut collector = Collector {
+        driver,
+        tags: Vec::new(),
+        names: HashSet::new(),
+        last_details: Arc::default(),
+        count: 0,
+    };
     collector.add_table(&device.section_or_empty("tags"), "");
-    if let Some((path, hints)) = file {
-        let rows = tag_file::read(path, hints);
-        for (line, message) in rows.problems {
-            device.report(Problem::in_file(path, line, message));
-        }
-        for row in rows.rows {
-            let (line, mut values) = (row.line, row.into_dict());
-            let name = values.remove("name").and_then(Value::into_string).unwrap_or_default();
-            collector.add(&device.row(&values, path, line), &name);
-        }
-    }
-    if collector.tags.len() > MAX_TAGS {
-        device.error("tags", format!("a device may have {MAX_TAGS} tags"));
+    let is_skipped = matches!(device.source().tag_files, TagFiles::Skipped);
+    if admit(device, 0, collector.count)
+        && let Some((path, hints)) = file.filter(|_| !is_skipped)
+    {
+        collector.add_file(device, path, hints);
     }
     collector.tags.shrink_to_fit();
     collector.tags
 }
 
+/// Whether there is room for `added` tags, beside the `present` ones of this device.
+fn admit(device: &Section<'_>, present: usize, added: usize) -> bool {
+    let total = &device.source().tag_count;
+    let before = total.replace(total.get() + added);
+    if present + added > MAX_TAGS {
+        device.error("tags", format!("a device may have {MAX_TAGS} tags"));
+    } else if before <= MAX_TAGS_IN_ALL && total.get() > MAX_TAGS_IN_ALL {
+        device.error("tags", format!("all devices together may have {MAX_TAGS_IN_ALL} tags"));
+    }
+    present + added <= MAX_TAGS && total.get() <= MAX_TAGS_IN_ALL
+}
+
+/// Why a tag file with this row would be refused.
+pub fn check_row(row: &Row, driver: &Driver) -> Result<(), String> {
+    let source = Source::default();
+    let (name, values) = name_and_values(row.clone());
+    read(&source.root().row(&values, Path::new(""), row.line), name.into(), driver);
+    source.finish().map(drop).map_err(|problems| {
+        let describe = |problem: Problem| match problem.key {
+            Some(key) => format!("{key}: {}", problem.message),
+            None => problem.message,
+        };
+        problems.listed.into_iter().map(describe).collect::<Vec<_>>().join("; ")
+    })
+}
+
+fn name_and_values(row: Row) -> (String, Dict) {
+    let mut values = row.into_dict();
+    (values.remove("name").and_then(Value::into_string).unwrap_or_default(), values)
+}
+
 impl Collector<'_> {
+    fn add_file(&mut self, device: &Section<'_>, path: &Path, hints: &Hints) {
+        let unsaved = device.source().tag_files.unsaved(path);
+        let cited = unsaved.map_or(path, |file| &file.origin);
+        let parsed = match unsaved {
+            Some(file) => TagFile::parse(file.text.as_bytes(), hints),
+            None => crate::text_file::read(path).and_then(|bytes| TagFile::parse(&bytes, hints)),
+        };
+        let file = match parsed {
+            Ok(file) => file,
+            Err(message) => return device.report(Problem::in_file(cited, None, message)),
+        };
+        if !admit(device, self.count, file.row_count()) {
+            return;
+        }
+        for (index, row) in file.rows().enumerate() {
+            let cited_line = unsaved.and_then(|file| file.lines.get(index).copied());
+            match row {
+                Ok(row) => {
+                    let line = cited_line.unwrap_or(row.line);
+                    let (name, values) = name_and_values(row);
+                    self.add(&device.row(&values, cited, line), &name);
+                }
+                Err(problem) => {
+                    let line = cited_line.unwrap_or(problem.line);
+                    device.report(Problem::in_file(cited, Some(line), problem.message));
+                }
+            }
+        }
+    }
+
     fn add_table(&mut self, table: &Section<'_>, folder: &str) {
         for (name, value) in table.entries() {
             let Some(section) = table.entry(name, value, "{ address = \"DM11\" }") else {
@@ -72,6 +162,7 @@ impl Collector<'_> {
     }
 
     fn add(&mut self, section: &Section<'_>, name: &str) {
+        self.count += 1;
         let name: Arc<str> = name.into();
         let name_key = if section.is_row() { "name" } else { "" };
         if let Err(problem) = crate::tag::check_tag_name(&name) {
@@ -79,7 +170,9 @@ impl Collector<'_> {
         } else if !self.names.insert(name.clone()) {
             section.error(name_key, format!("the device has a tag {name:?} already"));
         }
-        if let Some(mut tag) = read(section, name, self.driver) {
+        // After a mistake the config will be refused, so a file's further tags are only checked.
+        let is_needed = |_: &Tag| !section.is_row() || section.source().errors.borrow().is_empty();
+        if let Some(mut tag) = read(section, name, self.driver).filter(is_needed) {
             if tag.details == self.last_details {
                 tag.details = self.last_details.clone();
             }

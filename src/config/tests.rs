@@ -1,9 +1,7 @@
 use std::path::Path;
 
 use proptest::prelude::*;
-use serde_json::json;
 
-use super::edit::{Draft, EditError};
 use super::*;
 
 const OVEN: &str = "[devices.oven]\nmodel = \"cpm2a\"\nconnect = \"/dev/ttyUSB0\"\n";
@@ -12,7 +10,7 @@ fn problems(text: &str, overrides: &[(&str, &str)]) -> Vec<String> {
     let overrides = overrides.iter().map(|&(key, value)| (key.into(), value.into())).collect();
     Config::parse(Path::new("plant.toml"), text, overrides)
         .unwrap_err()
-        .0
+        .listed
         .iter()
         .map(ToString::to_string)
         .collect()
@@ -116,71 +114,6 @@ fn the_file_may_have_a_mark_crlf_or_utf_16() {
     }
 }
 
-#[test]
-fn edits_keep_comments_and_an_invalid_one_changes_nothing() {
-    let folder = tempfile::tempdir().unwrap();
-    let (path, csv) =
-        (folder.path().join("c.toml"), "Tags of the oven\nname;address\nfiled;DM5\nkept;DM6\n");
-    let text = format!(
-        "# top\n{OVEN}cycle = \"1s\"   # why\ntags_file = \"t.csv\"\n\n[devices.oven.tags]\n# about a\nheater.on = {{ address = \"DM1\" }} # note\n"
-    );
-    std::fs::write(&path, &text).unwrap();
-    std::fs::write(folder.path().join("t.csv"), csv).unwrap();
-    let set_tag = |name: &str, fields: serde_json::Value| {
-        let mut draft = Draft::open(&path).unwrap();
-        draft.set_tag(
-            "oven",
-            Some(&Config::load(&path).unwrap().devices[0]),
-            name,
-            fields.as_object(),
-        )?;
-        draft.save()
-    };
-    for name in ["new", "filed"] {
-        assert!(matches!(
-            set_tag(name, json!({ "address": "DM9999" })),
-            Err(EditError::Invalid(_))
-        ));
-        assert_eq!(
-            (
-                std::fs::read_to_string(&path).unwrap(),
-                std::fs::read_dir(folder.path()).unwrap().count()
-            ),
-            (text.clone(), 2)
-        );
-    }
-
-    set_tag("heater.on", json!({ "address": "DM2", "unit": "V" })).unwrap();
-    set_tag("new", json!({ "type": "u16", "address": "DM3" })).unwrap();
-    set_tag("filed", json!({ "address": "DM7", "alarm": { "high": 1.5 } })).unwrap();
-    let mut draft = Draft::open(&path).unwrap();
-    draft
-        .set_device(
-            "oven",
-            json!({ "model": "cpm2a", "connect": "/dev/ttyUSB0", "cycle": "2s" })
-                .as_object()
-                .unwrap(),
-        )
-        .unwrap();
-    draft.save().unwrap();
-
-    let expected = text
-        .replace("\"1s\"", "\"2s\"")
-        .replace("t.csv", "oven.tags.csv")
-        .replace("\"DM1\" }", "\"DM2\", unit = \"V\" }");
-    assert_eq!(
-        std::fs::read_to_string(&path).unwrap(),
-        expected + "new = { address = \"DM3\", type = \"u16\" }\n"
-    );
-    assert_eq!(std::fs::read_to_string(folder.path().join("t.csv")).unwrap(), csv);
-    let addresses: Vec<_> = Config::load(&path).unwrap().devices[0]
-        .tags
-        .iter()
-        .map(|tag| tag.address.to_string())
-        .collect();
-    assert_eq!(addresses, ["DM2", "DM3", "DM7", "DM6"]);
-}
-
 proptest! {
     #![proptest_config(crate::testing::seeded(300))]
 
@@ -190,7 +123,7 @@ proptest! {
         let at = at % (text.len() - cut);
         text.splice(at..at + cut, inserted.chars());
         if let Err(problems) = Config::parse(Path::new("c.toml"), &String::from_iter(text), Vec::new()) {
-            prop_assert!(problems.0.iter().all(|problem| problem.line.is_some()), "{}", problems);
+            prop_assert!(problems.listed.iter().all(|problem| problem.line.is_some()), "{}", problems);
         }
     }
 }

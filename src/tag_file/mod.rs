@@ -2,15 +2,22 @@
 
 pub mod import;
 mod numbers;
+mod packed;
 mod table;
-
-use std::path::Path;
 
 use encoding_rs::Encoding;
 use figment::value::{Dict, Value};
 
 use crate::tag::DataType;
+use numbers::Numbers;
 use table::Table;
+
+pub use packed::Rows;
+
+/// In one file, and in one device.
+pub const MAX_TAGS: usize = 500_000;
+/// For a message about a row, which may quote its cells.
+pub const MAX_MESSAGE_BYTES: usize = 1000;
 
 pub const COLUMNS: &[&str] = &[
     "name",
@@ -114,65 +121,99 @@ impl Row {
     }
 }
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Rows {
-    pub rows: Vec<Row>,
-    /// With the line, unless the whole file is at fault.
-    pub problems: Vec<(Option<usize>, String)>,
+/// Why a row, or a heading, cannot be taken.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RowProblem {
+    pub line: usize,
+    pub message: String,
 }
 
-impl Rows {
-    fn unreadable(problem: String) -> Self {
-        Self { rows: Vec::new(), problems: vec![(None, problem)] }
+impl RowProblem {
+    fn new(line: usize, message: String) -> Self {
+        Self { line, message: crate::text_file::shorten(message, MAX_MESSAGE_BYTES) }
     }
 }
 
-pub fn read(path: &Path, hints: &Hints) -> Rows {
-    match crate::text_file::read(path).and_then(|bytes| Table::parse(&bytes, hints)) {
-        Ok(table) if import::is_vendor_export(&table) => Rows::unreadable(
-            "this is another program's export; convert it with `plcgate import`".into(),
-        ),
-        Ok(table) => own_rows(table, hints),
-        Err(problem) => Rows::unreadable(problem),
+impl std::fmt::Display for RowProblem {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "line {}: {}", self.line, self.message)
     }
 }
 
-fn own_rows(table: Table, hints: &Hints) -> Rows {
-    let mut result = Rows::default();
-    let mut columns: Vec<Option<&'static str>> = Vec::new();
-    for heading in &table.header {
-        let key = table::plain(heading);
-        let synonym = SYNONYMS.iter().find(|(other, _)| *other == key).map(|(_, column)| column);
-        let column = COLUMNS.iter().find(|column| table::plain(column) == key).or(synonym).copied();
-        if column.is_none() && !heading.is_empty() && !OWN_NOTES.contains(&key.as_str()) {
-            let advice = crate::config::suggest(heading, COLUMNS);
-            let problem = format!(
-                "unknown column {heading:?}; {advice} (head a column of your own with \"notes\")"
-            );
-            result.problems.push((Some(table.header_line), problem));
-        } else if column.is_some() && columns.contains(&column) {
-            result
-                .problems
-                .push((Some(table.header_line), format!("the column {heading:?} is there twice")));
+/// A file with plcgate's own columns. Its rows are unpacked one at a time, to save memory.
+pub struct TagFile {
+    table: Table,
+    hints: Hints,
+    /// For each heading; None for one that is skipped.
+    columns: Vec<Option<&'static str>>,
+    heading_problems: Vec<RowProblem>,
+}
+
+impl TagFile {
+    pub fn parse(bytes: &[u8], hints: &Hints) -> Result<Self, String> {
+        let table = Table::parse(bytes, hints)?;
+        if import::is_vendor_export(&table) {
+            return Err("this is another program's export; convert it with `plcgate import`".into());
         }
-        columns.push(column);
+        Ok(Self::new(table, hints))
     }
-    for (line, cells) in table.rows {
-        let is_headless = |index: usize| table.header.get(index).is_none_or(String::is_empty);
-        if let Some((_, stray)) =
-            cells.iter().enumerate().find(|(index, cell)| !cell.is_empty() && is_headless(*index))
-        {
-            let problem = format!(
-                "{stray:?} stands under no heading; a text with a comma or semicolon needs quotes"
-            );
-            result.problems.push((Some(line), problem));
-            continue;
+
+    fn new(table: Table, hints: &Hints) -> Self {
+        let mut columns = Vec::new();
+        let mut problems = Vec::new();
+        for heading in &table.header {
+            let key = table::plain(heading);
+            let synonym =
+                SYNONYMS.iter().find(|(other, _)| *other == key).map(|(_, column)| column);
+            let column =
+                COLUMNS.iter().find(|column| table::plain(column) == key).or(synonym).copied();
+            if column.is_none() && !heading.is_empty() && !OWN_NOTES.contains(&key.as_str()) {
+                let advice = crate::config::suggest(heading, COLUMNS);
+                problems.push(format!(
+                    "unknown column {heading:?}; {advice} (head a column of your own with \"notes\")"
+                ));
+            } else if column.is_some() && columns.contains(&column) {
+                problems.push(format!("the column {heading:?} is there twice"));
+            }
+            columns.push(column);
         }
-        let cells = columns.iter().zip(cells).filter_map(|(column, cell)| Some(((*column)?, cell)));
-        result.rows.push(Row { line, cells: cells.filter(|(_, cell)| !cell.is_empty()).collect() });
+        let heading_problems =
+            problems.into_iter().map(|text| RowProblem::new(table.header_line, text)).collect();
+        Self { table, hints: *hints, columns, heading_problems }
     }
-    numbers::normalise(&mut result, NUMBER_COLUMNS, table.usual_decimal_mark, hints);
-    result
+
+    pub fn row_count(&self) -> usize {
+        self.table.row_count()
+    }
+
+    /// The problems of the headings come first.
+    pub fn rows(&self) -> impl Iterator<Item = Result<Row, RowProblem>> {
+        let as_written = || self.table.rows().map(|record| self.to_row(record));
+        let has_numbers =
+            self.columns.iter().flatten().any(|column| NUMBER_COLUMNS.contains(column));
+        let numbers = Numbers::learn(
+            as_written().take_while(|_| has_numbers).flatten(),
+            NUMBER_COLUMNS,
+            self.table.usual_decimal_mark,
+            &self.hints,
+        );
+        let rows = as_written().map(move |row| numbers.normalise(row?));
+        self.heading_problems.iter().cloned().map(Err).chain(rows)
+    }
+
+    fn to_row(&self, record: packed::Record<'_>) -> Result<Row, RowProblem> {
+        let mut row = Row { line: record.line, cells: Vec::new() };
+        for (index, cell) in record.cells().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+            if self.table.header.get(index).is_none_or(String::is_empty) {
+                let problem = format!(
+                    "{cell:?} stands under no heading; a text with a comma or semicolon needs quotes"
+                );
+                return Err(RowProblem::new(record.line, problem));
+            }
+            row.cells.extend(self.columns[index].map(|column| (column, cell.to_string())));
+        }
+        Ok(row)
+    }
 }
 
 /// A spreadsheet takes an Omron address without letters for a number: 10.10 becomes 10.1, and 10.00 becomes 10.
@@ -191,22 +232,27 @@ pub fn check_for_lost_zeros(address: &str, data_type: Option<DataType>) -> Resul
 }
 
 /// A tag file with the columns that the rows use.
-pub fn to_csv(rows: &[Row]) -> String {
-    let is_used = |column: &str| {
-        COLUMNS[..3].contains(&column) || rows.iter().any(|row| row.get(column).is_some())
-    };
+pub fn to_csv(rows: &Rows) -> String {
+    let is_used = |column: &str| COLUMNS[..3].contains(&column) || rows.uses(column);
     let columns: Vec<&str> = COLUMNS.iter().copied().filter(|column| is_used(column)).collect();
     let mut writer = csv::Writer::from_writer(Vec::new());
     let _ = writer.write_record(&columns);
-    for row in rows {
-        let _ = writer.write_record(
-            columns
-                .iter()
-                .map(|column| crate::text_file::defuse_cell(row.get(column).unwrap_or_default())),
-        );
+    for row in rows.iter() {
+        let cells = columns.iter().map(|column| to_cell(row.get(column).unwrap_or_default()));
+        let _ = writer.write_record(cells);
     }
-    String::from_utf8(writer.into_inner().unwrap_or_default()).unwrap_or_default()
+    let mut text = String::from_utf8(writer.into_inner().unwrap_or_default()).unwrap_or_default();
+    text.shrink_to_fit();
+    text
 }
 
+fn to_cell(text: &str) -> String {
+    let cell = crate::text_file::defuse_cell(text);
+    // The reader would take such a text for rows that an open quote has swallowed.
+    if table::looks_like_rows(&cell, b',') { cell.replace(['\r', '\n'], " ") } else { cell }
+}
+
+#[cfg(test)]
+mod limit_tests;
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,6 @@
 //! Decimal commas and thousands separators.
 
-use super::{Hints, Rows};
+use super::{Hints, Row, RowProblem};
 
 /// Columns that hold a length of time, such as `0,5s`.
 const TIME_COLUMNS: &[&str] = &["scan", "alarm.delay"];
@@ -33,40 +33,64 @@ fn with_decimal_point(text: &str, mark: char) -> Option<String> {
         .then(|| whole.replace(separator, "") + &fraction)
 }
 
-/// Rewrites the numbers with a decimal point. A row with a number that could be read in two ways is refused.
-pub fn normalise(rows: &mut Rows, columns: &[&str], usual_mark: Option<char>, hints: &Hints) {
-    let mut marks = Vec::new();
-    for (column, text) in rows.rows.iter_mut().flat_map(|row| &mut row.cells) {
-        if columns.contains(column) {
-            *text = text
-                .replace(|c: char| c.is_whitespace() || matches!(c, '\'' | '’'), "")
-                .replace('−', "-");
-            marks.extend(evident_mark(text).filter(|mark| !marks.contains(mark)));
-        } else if TIME_COLUMNS.contains(column)
-            && evident_mark(text.trim_end_matches(|c: char| !c.is_ascii_digit())) == Some(',')
-        {
-            *text = text.replace(',', ".");
-        }
+fn without_spacing(text: &str) -> String {
+    text.replace(|c: char| c.is_whitespace() || matches!(c, '\'' | '’'), "").replace('−', "-")
+}
+
+/// How one file writes its numbers.
+pub struct Numbers {
+    columns: &'static [&'static str],
+    /// As the user or the file's other numbers state it.
+    file_mark: Option<char>,
+    usual_mark: Option<char>,
+    setting: &'static str,
+}
+
+impl Numbers {
+    pub fn learn(
+        rows: impl Iterator<Item = Row>,
+        columns: &'static [&'static str],
+        usual_mark: Option<char>,
+        hints: &Hints,
+    ) -> Self {
+        let file_mark = hints.decimal_mark.or_else(|| {
+            let mut marks = rows
+                .flat_map(|row| row.cells)
+                .filter(|(column, _)| columns.contains(column))
+                .filter_map(|(_, text)| evident_mark(&without_spacing(&text)));
+            let first = marks.next()?;
+            marks.all(|mark| mark == first).then_some(first)
+        });
+        Self { columns, file_mark, usual_mark, setting: hints.settings.1 }
     }
-    let file_mark = hints.decimal_mark.or(if let [mark] = marks[..] { Some(mark) } else { None });
-    rows.rows.retain_mut(|row| {
-        for (column, text) in
-            row.cells.iter_mut().filter(|(column, text)| columns.contains(column) && text.contains(['.', ',']))
-        {
-            // Even in a file of commas, "1,234" in quotes may come from a program that writes decimal commas.
-            let mark = evident_mark(text).or(file_mark).or(usual_mark.filter(|_| !text.contains(',')));
-            let Some(mark) = mark else {
-                let problem = format!(
-                    "{column}: {text} could be a fraction or thousands; name the decimal mark with {}",
-                    hints.settings.1
-                );
-                rows.problems.push((Some(row.line), problem));
-                return false;
-            };
-            if let Some(number) = with_decimal_point(text, mark) {
-                *text = number;
+
+    /// Rewrites the numbers with a decimal point. A row with a number that could be read in two ways is refused.
+    pub fn normalise(&self, mut row: Row) -> Result<Row, RowProblem> {
+        for (column, text) in &mut row.cells {
+            if self.columns.contains(column) {
+                *text = self.read(without_spacing(text)).ok_or_else(|| {
+                    let problem = format!(
+                        "{column}: {text} could be a fraction or thousands; name the decimal mark with {}",
+                        self.setting
+                    );
+                    RowProblem::new(row.line, problem)
+                })?;
+            } else if TIME_COLUMNS.contains(column)
+                && evident_mark(text.trim_end_matches(|c: char| !c.is_ascii_digit())) == Some(',')
+            {
+                *text = text.replace(',', ".");
             }
         }
-        true
-    });
+        Ok(row)
+    }
+
+    fn read(&self, text: String) -> Option<String> {
+        if !text.contains(['.', ',']) {
+            return Some(text);
+        }
+        // Even in a file of commas, "1,234" in quotes may come from a program that writes decimal commas.
+        let usual_mark = self.usual_mark.filter(|_| !text.contains(','));
+        let mark = evident_mark(&text).or(self.file_mark).or(usual_mark)?;
+        Some(with_decimal_point(&text, mark).unwrap_or(text))
+    }
 }

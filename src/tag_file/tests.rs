@@ -6,12 +6,12 @@ use super::*;
 const CLEAN: &str = "name,address,type,scale,unit\nÜber,IR10.10,,,\nlevel,DM1,u16,0.25,°C\n";
 
 fn imported(bytes: &[u8], hints: Hints) -> Result<Imported, String> {
-    import(bytes, &Options { hints, db_number: Some(4), driver: None })
+    import(bytes, &Options { hints, db_number: Some(4), driver: None, check: None })
 }
 
 fn as_csv(text: &str) -> (String, Vec<String>) {
     let imported = imported(text.as_bytes(), Hints::for_config()).unwrap();
-    (to_csv(&imported.rows), imported.skipped_lines())
+    (to_csv(&imported.rows), imported.skipped.lines())
 }
 
 #[test]
@@ -92,7 +92,13 @@ fn a_formula_is_written_as_text_and_read_back_as_it_was() {
     let (csv, _) = as_csv("name,address,description,min\na,DM1,=1+1,-5\n");
     assert_eq!(csv, "name,address,type,min,description\na,DM1,,-5,'=1+1\n");
     assert_eq!(
-        imported(csv.as_bytes(), Hints::for_config()).unwrap().rows[0].get("description"),
+        imported(csv.as_bytes(), Hints::for_config())
+            .unwrap()
+            .rows
+            .iter()
+            .next()
+            .unwrap()
+            .get("description"),
         Some("=1+1")
     );
 }
@@ -142,7 +148,10 @@ fn a_db_source_gets_the_offsets_of_a_db_without_optimised_access() {
          g[1].on X14.0 bool|g[1].speed W16 i16|g[1].code B18 u8|h X20.0 bool[9]|i[0] D22 f32[3]|i[1] D34 f32[3]|j B46 string[3]|\
          k X52.0 bool|l.m B54 dtl"
     );
-    assert_eq!((result.rows[0].get("description"), result.notes.len()), (Some("first"), 1));
+    assert_eq!(
+        (result.rows.iter().next().unwrap().get("description"), result.notes.count()),
+        (Some("first"), 1)
+    );
     for (changed, cause) in [
         (source.replace("'FALSE'", "'TRUE'"), "optimised"),
         (source.replace("of \"Motor", "of \"Pump"), "not in the file"),
@@ -158,7 +167,7 @@ proptest! {
     fn what_is_imported_imports_again_unchanged(rows in prop::collection::vec("[a-c\"]{1,3};(DM1|10\\.1|);[0-9.,-]{0,6};[a=' ;,é\"]{0,4}", 0..5)) {
         let text = format!("name;address;max;unit\n{}", rows.join("\n"));
         if let Ok(first) = imported(text.as_bytes(), Hints::for_config()) {
-            let names = |rows: &[Row]| rows.iter().filter(|row| row.get("max").is_none_or(|max| max.parse::<f64>().is_ok())).map(|row| [row.get("name"), row.get("max")].map(|cell| cell.map(String::from))).collect::<Vec<_>>();
+            let names = |rows: &Rows| rows.iter().filter(|row| row.get("max").is_none_or(|max| max.parse::<f64>().is_ok())).map(|row| [row.get("name"), row.get("max")].map(|cell| cell.map(String::from))).collect::<Vec<_>>();
             let second = imported(to_csv(&first.rows).as_bytes(), Hints { decimal_mark: Some('.'), ..Hints::for_config() }).unwrap();
             prop_assert_eq!(names(&first.rows), names(&second.rows));
         }
@@ -177,6 +186,6 @@ fn an_array_of_char_stays_a_list_and_a_note_names_the_type_for_a_text() {
     let source =
         "DATA_BLOCK DB4\nSTRUCT\ncode : ARRAY[1..8] OF CHAR;\nEND_STRUCT;\nBEGIN\nEND_DATA_BLOCK";
     let result = imported(source.as_bytes(), Hints::for_config()).unwrap();
-    assert_eq!(result.rows[0].get("type"), Some("char[8]"));
-    assert!(matches!(&result.notes[..], [note] if note.ends_with("its type to chars[8]")));
+    assert_eq!(result.rows.iter().next().unwrap().get("type"), Some("char[8]"));
+    assert!(matches!(&result.notes.lines()[..], [note] if note.ends_with("its type to chars[8]")));
 }

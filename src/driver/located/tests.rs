@@ -189,18 +189,24 @@ fn a_config_and_its_tag_file_give_both_readings() {
 fn an_import_skips_a_dotless_bit_and_makes_a_doubtful_tag_read_only() {
     let imported = |model, row: &str| {
         let driver = &device(model, "").driver;
-        let options = Options { hints: Hints::for_config(), db_number: None, driver: Some(driver) };
+        let options = Options {
+            hints: Hints::for_config(),
+            db_number: None,
+            driver: Some(driver),
+            check: None,
+        };
         let export = format!("Tag Name,Address,Data Type,Client Access\n{row}\n");
         import(export.as_bytes(), &options).unwrap()
     };
     let dotless = imported("cqm1", "lamp,IR00100,Word,R/W");
     assert!(dotless.rows.is_empty());
-    assert!(dotless.skipped[0].1.contains("IR1.00 for the bit"));
+    assert!(dotless.skipped.lines()[0].contains("IR1.00 for the bit"));
 
     let wide = imported("s7-300", "total,DB1.DBW460,Double,R/W\ncount,DB1.DBW2,Word,R/W");
-    let access: Vec<_> = wide.rows.iter().map(|row| row.get("access").unwrap()).collect();
+    let access: Vec<_> =
+        wide.rows.iter().map(|row| row.get("access").unwrap().to_string()).collect();
     assert_eq!(access, ["ro", "rw"]);
-    assert!(matches!(&wide.notes[..], [note] if note.ends_with("as DB1.DBB460")));
+    assert!(matches!(&wide.notes.lines()[..], [note] if note.ends_with("as DB1.DBB460")));
 }
 
 proptest! {

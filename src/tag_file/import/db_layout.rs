@@ -1,50 +1,69 @@
 //! Works out the offsets in a DB without optimised access, which its source does not give.
 
-use super::super::{Row, Rows};
-use super::db_source::{DataBlock, MAX_NESTING, Member, Type};
+use std::collections::BTreeSet;
+
+use super::super::{Row, RowProblem};
+use super::db_source::{DataBlock, MAX_NESTING, MAX_VARIABLES, Member, Type};
 use crate::tag::{DataType, Format, Memory, Scalar};
 
-/// Bounds the work that a few nested arrays can ask for.
-const MAX_VARIABLES: usize = 200_000;
 const MAX_DB_BITS: u64 = 8 << 21;
+/// Each element of an array repeats its name and comment.
+const MAX_TEXT_BYTES: usize = 32 << 20;
+
+type TakeRow<'a> = &'a mut dyn FnMut(Row) -> Result<(), String>;
 
 struct Layout<'a> {
-    block: &'a DataBlock,
+    block: &'a DataBlock<'a>,
     number: u16,
     /// The next free bit.
     bit: u64,
     after_odd_string: bool,
     visited: usize,
-    rows: Rows,
-    notes: &'a mut Vec<String>,
+    text_bytes: usize,
+    take: TakeRow<'a>,
+    /// A set, since each element of an array would repeat its note.
+    notes: BTreeSet<RowProblem>,
 }
 
-pub fn lay_out(block: &DataBlock, number: u16, notes: &mut Vec<String>) -> Result<Rows, String> {
+/// Hands over a row for each variable, and returns the notes.
+pub fn lay_out<'a>(
+    block: &'a DataBlock<'a>,
+    number: u16,
+    take: TakeRow<'a>,
+) -> Result<BTreeSet<RowProblem>, String> {
     let mut layout = Layout {
         block,
         number,
         bit: 0,
         after_odd_string: false,
         visited: 0,
-        rows: Rows::default(),
-        notes,
+        text_bytes: 0,
+        take,
+        notes: BTreeSet::new(),
     };
-    let root = Member {
-        name: String::new(),
-        line: 1,
-        data_type: Type::Named(String::new()),
-        comment: String::new(),
-    };
+    let root = Member { name: "", line: 1, data_type: Type::Named(String::new()), comment: "" };
     layout.place("", &block.body, &root, 0)?;
-    Ok(layout.rows)
+    Ok(layout.notes)
 }
 
 impl Layout<'_> {
+    /// Bounds the work that a few nested arrays can ask for.
+    fn count_variable(&mut self, member: &Member<'_>) -> Result<(), String> {
+        self.visited += 1;
+        if self.visited > MAX_VARIABLES {
+            return Err(format!(
+                "line {}: the DB is too large; it may have {MAX_VARIABLES} variables, structs and array elements",
+                member.line
+            ));
+        }
+        Ok(())
+    }
+
     fn align_to_word(&mut self) {
         (self.bit, self.after_odd_string) = (self.bit.next_multiple_of(16), false);
     }
 
-    fn elementary(&self, data_type: &Type) -> Option<Scalar> {
+    fn elementary(&self, data_type: &Type<'_>) -> Option<Scalar> {
         let Type::Named(name) = data_type else { return None };
         let parsed = name
             .parse::<DataType>()
@@ -56,17 +75,16 @@ impl Layout<'_> {
     fn place(
         &mut self,
         name: &str,
-        data_type: &Type,
-        member: &Member,
+        data_type: &Type<'_>,
+        member: &Member<'_>,
         depth: usize,
     ) -> Result<(), String> {
-        self.visited += 1;
-        if depth > 2 * MAX_NESTING || self.visited > MAX_VARIABLES || self.bit > MAX_DB_BITS {
+        self.count_variable(member)?;
+        if depth > 2 * MAX_NESTING || self.bit > MAX_DB_BITS {
             return Err(format!("line {}: the DB is too large or too deeply nested", member.line));
         }
         if let Some(scalar) = self.elementary(data_type) {
-            self.add(name, scalar.into(), member);
-            return Ok(());
+            return self.add(name, scalar.into(), member);
         }
         self.align_to_word();
         match data_type {
@@ -88,7 +106,7 @@ impl Layout<'_> {
             Type::Struct(members) => {
                 for member in members.iter() {
                     let name = if name.is_empty() {
-                        member.name.clone()
+                        member.name.to_string()
                     } else {
                         format!("{name}.{}", member.name)
                     };
@@ -108,8 +126,8 @@ impl Layout<'_> {
         &mut self,
         name: &str,
         bounds: &[(i32, i32)],
-        element: &Type,
-        member: &Member,
+        element: &Type<'_>,
+        member: &Member<'_>,
         depth: usize,
     ) -> Result<(), String> {
         let Some((&(lower, upper), inner_bounds)) = bounds.split_first() else {
@@ -129,40 +147,46 @@ impl Layout<'_> {
         if let (Some(scalar), Some(_), []) =
             (self.elementary(element).filter(|scalar| !scalar.is_string()), count, inner_bounds)
         {
-            self.add(name, DataType { scalar, count }, member);
+            self.add(name, DataType { scalar, count }, member)?;
             if let (Scalar::Char | Scalar::WChar, Some(len @ 2..=4096)) = (scalar, count) {
-                self.notes.push(format!(
-                    "line {}: {name} is a list of characters; to read it as one text, change its type to {scalar}s[{len}]",
-                    member.line
-                ));
+                let note = format!(
+                    "{} is a list of characters; to read it as one text, change its type to {scalar}s[{len}]",
+                    member.name
+                );
+                self.notes.insert(RowProblem::new(member.line, note));
             }
             self.bit = self.bit.next_multiple_of(8);
             return Ok(());
         }
-        self.visited += 1;
-        if upper < lower || bounds.len() > 6 || self.visited > MAX_VARIABLES {
+        if upper < lower {
             return Err(format!("line {}: the array's bounds are not usable", member.line));
         }
         (lower..=upper).try_for_each(|index| {
-            self.visited += 1;
-            if self.visited > MAX_VARIABLES {
-                return Err(format!("line {}: the DB is too large", member.line));
+            // An element is counted when it is placed.
+            if !inner_bounds.is_empty() {
+                self.count_variable(member)?;
             }
             self.place_array(&format!("{name}[{index}]"), inner_bounds, element, member, depth)
         })
     }
 
-    fn note(&mut self, member: &Member, doubt: &str) {
+    fn note(&mut self, member: &Member<'_>, doubt: &str) {
         let note = format!(
-            "line {}: it is unconfirmed {doubt}; compare the offsets from {} on with TIA's Offset column",
-            member.line, member.name
+            "it is unconfirmed {doubt}; compare the offsets from {} on with TIA's Offset column",
+            member.name
         );
-        if self.notes.last() != Some(&note) {
-            self.notes.push(note);
-        }
+        self.notes.insert(RowProblem::new(member.line, note));
     }
 
-    fn add(&mut self, name: &str, data_type: DataType, member: &Member) {
+    fn add(&mut self, name: &str, data_type: DataType, member: &Member<'_>) -> Result<(), String> {
+        self.text_bytes += name.len() + member.comment.len();
+        if self.text_bytes > MAX_TEXT_BYTES {
+            return Err(format!(
+                "line {}: the DB is too large; its tags' names and comments may take {} MiB",
+                member.line,
+                MAX_TEXT_BYTES >> 20
+            ));
+        }
         let scalar = data_type.scalar;
         let is_small = scalar.width() == 1 && !scalar.is_string();
         if is_small && self.after_odd_string {
@@ -191,7 +215,7 @@ impl Layout<'_> {
         row.set("name", name);
         row.set("address", format!("DB{}.DB{address}", self.number));
         row.set("type", data_type.to_string());
-        row.set("description", &member.comment);
-        self.rows.rows.push(row);
+        row.set("description", member.comment);
+        (self.take)(row)
     }
 }

@@ -1,95 +1,58 @@
 //! Parses the declarations in a TIA Portal or STEP 7 DB source.
 
 use std::collections::HashMap;
-use std::rc::Rc;
+
+use super::db_tokens::{Token, Tokens};
 
 pub const MAX_NESTING: usize = 16;
+pub const MAX_VARIABLES: usize = 200_000;
+const MAX_DIMENSIONS: usize = 6;
+const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Debug)]
-pub enum Type {
+pub enum Type<'a> {
     /// An elementary type, or a user-defined one.
     Named(String),
     /// Lower and upper bound of each dimension.
-    Array(Vec<(i32, i32)>, Box<Type>),
-    Struct(Rc<[Member]>),
+    Array(Vec<(i32, i32)>, Box<Type<'a>>),
+    Struct(Box<[Member<'a>]>),
 }
 
 #[derive(Debug)]
-pub struct Member {
-    pub name: String,
+pub struct Member<'a> {
+    pub name: &'a str,
     pub line: usize,
-    pub data_type: Type,
-    pub comment: String,
+    pub data_type: Type<'a>,
+    pub comment: &'a str,
 }
 
-pub struct DataBlock {
-    pub body: Type,
-    pub user_types: HashMap<String, Type>,
+pub struct DataBlock<'a> {
+    pub body: Type<'a>,
+    pub user_types: HashMap<String, Type<'a>>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-enum Token {
-    Word(String),
-    /// A name in double quotes, which is never a keyword.
-    Quoted(String),
-    Attributes(String),
-    Symbol(char),
-}
-
-struct Parser {
-    /// With their lines, last first.
-    tokens: Vec<(usize, Token)>,
-    comments: HashMap<usize, String>,
+struct Parser<'a> {
+    tokens: Tokens<'a>,
+    /// The line of the last token that was taken.
     line: usize,
+    declarations: usize,
 }
 
-fn tokenize(text: &str) -> Parser {
-    let (mut tokens, mut comments) = (Vec::new(), HashMap::new());
-    let (mut rest, mut line) = (text, 1);
-    while let Some(first) = rest.chars().next() {
-        let enclosed = |open: usize, close: &str| {
-            rest[open..].find(close).map_or((&rest[open..], rest.len()), |at| {
-                (&rest[open..open + at], open + at + close.len())
-            })
-        };
-        let (token, len) = match first {
-            '/' if rest.starts_with("//") => {
-                let (comment, len) = enclosed(2, "\n");
-                comments.insert(line, comment.trim().to_string());
-                (None, len)
-            }
-            '(' if rest.starts_with("(*") => (None, enclosed(2, "*)").1),
-            '\'' => (None, enclosed(1, "'").1),
-            '"' => (Some(Token::Quoted(enclosed(1, "\"").0.into())), enclosed(1, "\"").1),
-            '{' => (Some(Token::Attributes(enclosed(1, "}").0.into())), enclosed(1, "}").1),
-            _ if first.is_alphanumeric() || matches!(first, '_' | '-') => {
-                let len = rest
-                    .char_indices()
-                    .skip(1)
-                    .find(|&(_, c)| !c.is_alphanumeric() && c != '_')
-                    .map_or(rest.len(), |(at, _)| at);
-                match rest[..len].eq_ignore_ascii_case("TITLE")
-                    && rest[len..].trim_start().starts_with('=')
-                {
-                    true => (None, enclosed(0, "\n").1),
-                    false => (Some(Token::Word(rest[..len].into())), len),
-                }
-            }
-            _ => ((!first.is_whitespace()).then_some(Token::Symbol(first)), first.len_utf8()),
-        };
-        tokens.extend(token.map(|token| (line, token)));
-        line += rest[..len].matches('\n').count();
-        rest = &rest[len..];
-    }
-    tokens.reverse();
-    Parser { tokens, comments, line: 1 }
+pub fn is_source(text: &str) -> bool {
+    let is_keyword = |(at, _): (usize, &str)| {
+        let word = at.checked_sub(4).and_then(|start| text.get(start..at + 6));
+        word.is_some_and(|word| word.eq_ignore_ascii_case("DATA_BLOCK"))
+    };
+    text.match_indices('_').any(is_keyword)
 }
 
-pub fn parse(text: &str) -> Result<DataBlock, String> {
-    let mut parser = tokenize(&text.replace("\r\n", "\n").replace('\r', "\n"));
-    let (mut user_types, mut body) = (HashMap::new(), None);
-    while !parser.tokens.is_empty() {
+pub fn parse(text: &str) -> Result<DataBlock<'_>, String> {
+    let mut parser = Parser { tokens: Tokens::new(text), line: 1, declarations: 0 };
+    let mut user_types = HashMap::new();
+    let mut body = None;
+    loop {
         if parser.take_keyword("TYPE") {
+            parser.count_declaration()?;
             let name = parser.name()?;
             user_types.insert(name.to_lowercase(), parser.block_body()?);
         } else if parser.take_keyword("DATA_BLOCK") {
@@ -100,26 +63,34 @@ pub fn parse(text: &str) -> Result<DataBlock, String> {
                 );
             }
             while !parser.take_keyword("END_DATA_BLOCK") && parser.next().is_some() {}
-        } else {
-            parser.next();
+        } else if parser.next().is_none() {
+            return Ok(DataBlock { body: body.ok_or("the file holds no data block")?, user_types });
         }
     }
-    Ok(DataBlock { body: body.ok_or("the file holds no data block")?, user_types })
 }
 
-impl Parser {
+impl<'a> Parser<'a> {
     fn problem(&self, message: &str) -> String {
         format!("line {}: {message}", self.line)
     }
 
-    fn next(&mut self) -> Option<Token> {
-        let (line, token) = self.tokens.pop()?;
+    fn count_declaration(&mut self) -> Result<(), String> {
+        self.declarations += 1;
+        if self.declarations > MAX_VARIABLES {
+            let problem = format!("the DB is too large; it may have {MAX_VARIABLES} declarations");
+            return Err(self.problem(&problem));
+        }
+        Ok(())
+    }
+
+    fn next(&mut self) -> Option<Token<'a>> {
+        let (line, token) = self.tokens.next()?;
         self.line = line;
         Some(token)
     }
 
-    fn take_if(&mut self, matches: impl Fn(&Token) -> bool) -> bool {
-        self.tokens.last().is_some_and(|(_, token)| matches(token)) && self.next().is_some()
+    fn take_if(&mut self, matches: impl Fn(&Token<'_>) -> bool) -> bool {
+        self.tokens.peek().is_some_and(|token| matches(&token)) && self.next().is_some()
     }
 
     fn take_keyword(&mut self, keyword: &str) -> bool {
@@ -140,9 +111,11 @@ impl Parser {
         }
     }
 
-    fn name(&mut self) -> Result<String, String> {
+    fn name(&mut self) -> Result<&'a str, String> {
         match self.next() {
-            Some(Token::Word(name) | Token::Quoted(name)) => Ok(name),
+            Some(Token::Word(name) | Token::Quoted(name)) if name.len() <= MAX_NAME_BYTES => {
+                Ok(name)
+            }
             _ => Err(self.problem("expected a name")),
         }
     }
@@ -153,8 +126,8 @@ impl Parser {
             .map_err(|_| self.problem("expected a number; constants cannot be resolved"))
     }
 
-    /// Passes over the block's attributes and version, up to its structure or the name of its type.
-    fn block_body(&mut self) -> Result<Type, String> {
+    /// Skips the block's attributes and version, up to its structure or the name of its type.
+    fn block_body(&mut self) -> Result<Type<'a>, String> {
         loop {
             if self.take_keyword("STRUCT") {
                 return self.structure(0);
@@ -170,7 +143,9 @@ impl Parser {
                         "the DB has optimised block access, so its variables have no addresses; untick that in its properties",
                     ));
                 }
-                Some(Token::Quoted(name)) => return Ok(Type::Named(name)),
+                Some(Token::Quoted(name)) if name.len() <= MAX_NAME_BYTES => {
+                    return Ok(Type::Named(name.into()));
+                }
                 // The value of AUTHOR, FAMILY or NAME.
                 Some(Token::Symbol(':')) => {
                     _ = self.take_if(|token| matches!(token, Token::Quoted(_)))
@@ -182,10 +157,13 @@ impl Parser {
         }
     }
 
-    fn structure(&mut self, depth: usize) -> Result<Type, String> {
+    fn structure(&mut self, depth: usize) -> Result<Type<'a>, String> {
         let mut members = Vec::new();
         while !self.take_keyword("END_STRUCT") {
-            let (name, line) = (self.name()?, self.line);
+            self.count_declaration()?;
+            let comment = self.tokens.comment_beside_next();
+            let name = self.name()?;
+            let line = self.line;
             self.take_if(|token| matches!(token, Token::Attributes(_)));
             self.expect(":")?;
             let data_type = self.data_type(depth + 1)?;
@@ -193,17 +171,12 @@ impl Parser {
             while !self.take_symbol(';') {
                 self.next().ok_or_else(|| self.problem("expected ;"))?;
             }
-            members.push(Member {
-                name,
-                line,
-                data_type,
-                comment: self.comments.get(&line).cloned().unwrap_or_default(),
-            });
+            members.push(Member { name, line, data_type, comment });
         }
         Ok(Type::Struct(members.into()))
     }
 
-    fn data_type(&mut self, depth: usize) -> Result<Type, String> {
+    fn data_type(&mut self, depth: usize) -> Result<Type<'a>, String> {
         if depth > MAX_NESTING {
             return Err(self.problem("the structures are nested too deeply"));
         }
@@ -212,16 +185,20 @@ impl Parser {
         }
         if self.take_keyword("ARRAY") {
             self.expect("[")?;
+            self.count_declaration()?;
             let mut bounds = Vec::new();
             while bounds.is_empty() || self.take_symbol(',') {
                 let (lower, (), upper) = (self.number()?, self.expect("..")?, self.number()?);
                 bounds.push((lower, upper));
+                if bounds.len() > MAX_DIMENSIONS {
+                    return Err(self.problem("the array's bounds are not usable"));
+                }
             }
             self.expect("]")?;
             self.take_keyword("OF");
             return Ok(Type::Array(bounds, self.data_type(depth + 1)?.into()));
         }
-        let mut name = self.name()?;
+        let mut name = self.name()?.to_string();
         if self.take_symbol('[') {
             name = format!("{name}[{}]", self.number()?);
             self.expect("]")?;

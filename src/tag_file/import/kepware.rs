@@ -1,50 +1,42 @@
 //! Kepware's CSV export.
 
 use super::super::table::Table;
-use super::super::{Hints, Row, Rows, numbers};
+use super::super::{Hints, Numbers, Row, RowProblem};
 
 const SCALING_COLUMNS: [&str; 4] = ["rawlow", "rawhigh", "scaledlow", "scaledhigh"];
+/// The headings whose cells are taken as they are, and their columns.
+const PLAIN_COLUMNS: [(&str, &str); 4] = [
+    ("tagname", "name"),
+    ("address", "address"),
+    ("engunits", "unit"),
+    ("description", "description"),
+];
 
-pub fn convert(table: &Table, hints: &Hints) -> Rows {
-    let own = [
-        ("tagname", "name"),
-        ("address", "address"),
-        ("engunits", "unit"),
-        ("description", "description"),
-    ];
+pub fn convert(table: &Table, hints: &Hints) -> impl Iterator<Item = Result<Row, RowProblem>> {
     let foreign = ["datatype", "clientaccess", "scanrate", "scaling", "negatevalue"]
         .into_iter()
         .chain(SCALING_COLUMNS);
-    let mut source = super::pick(
-        table,
-        &own.into_iter().chain(foreign.map(|name| (name, name))).collect::<Vec<_>>(),
-    );
-    numbers::normalise(&mut source, &SCALING_COLUMNS, table.usual_decimal_mark, hints);
+    let columns: Vec<_> =
+        PLAIN_COLUMNS.into_iter().chain(foreign.map(|name| (name, name))).collect();
+    let rows = || super::pick(table, &columns);
+    let numbers = Numbers::learn(rows(), &SCALING_COLUMNS, table.usual_decimal_mark, hints);
+    rows().map(move |source| convert_row(&numbers.normalise(source)?))
+}
 
-    let mut result = Rows { rows: Vec::new(), problems: source.problems };
-    for source in source.rows {
-        let mut row = Row { line: source.line, cells: Vec::new() };
-        own.iter().for_each(|&(_, column)| row.set(column, source.get(column).unwrap_or_default()));
-        match convert_type(&source, &mut row).and_then(|()| convert_scaling(&source, &mut row)) {
-            Ok(()) => {
-                let is_writable = matches!(
-                    source.get("clientaccess").map(str::to_uppercase).as_deref(),
-                    Some("R/W" | "RW")
-                );
-                row.set("access", if is_writable { "rw" } else { "ro" });
-                row.set(
-                    "scan",
-                    source.get("scanrate").map(|millis| format!("{millis}ms")).unwrap_or_default(),
-                );
-                result.rows.push(row);
-            }
-            Err(problem) => result.problems.push((
-                Some(row.line),
-                format!("{}: {problem}", row.get("name").unwrap_or_default()),
-            )),
-        }
+fn convert_row(source: &Row) -> Result<Row, RowProblem> {
+    let mut row = Row { line: source.line, cells: Vec::new() };
+    for (_, column) in PLAIN_COLUMNS {
+        row.set(column, source.get(column).unwrap_or_default());
     }
-    result
+    let converted = convert_type(source, &mut row).and_then(|()| convert_scaling(source, &mut row));
+    if let Err(problem) = converted {
+        let name = row.get("name").unwrap_or_default();
+        return Err(RowProblem::new(row.line, format!("{name}: {problem}")));
+    }
+    let access = source.get("clientaccess").map(str::to_uppercase);
+    row.set("access", if matches!(access.as_deref(), Some("R/W" | "RW")) { "rw" } else { "ro" });
+    row.set("scan", source.get("scanrate").map(|millis| format!("{millis}ms")).unwrap_or_default());
+    Ok(row)
 }
 
 fn convert_type(source: &Row, row: &mut Row) -> Result<(), String> {

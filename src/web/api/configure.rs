@@ -1,86 +1,42 @@
-//! For engineers: devices, tags and tag files, written back to the config and applied at once.
-
-use std::sync::Arc;
+//! For engineers: devices and tags, written back to the config and applied at once.
 
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Params, done, parse_body};
-use crate::config::edit::{self, Draft, EditError, Fields};
-use crate::config::{Config, DeviceConfig};
+use super::editing::{self, Edit, etag, for_log};
+use super::{done, parse_body};
+use crate::config::edit::{
+    self, Change, Draft, EditError, Fields, Precondition, Snapshot, Version,
+};
 use crate::driver::Profile;
 use crate::plant::Command;
 use crate::poll::Visit;
-use crate::reload::{Candidate, Refusal};
-use crate::tag_file::{Hints, import};
 use crate::web::access::Engineer;
 use crate::web::{ApiError, App, AppState};
 
 type Answer = Result<Json<Value>, ApiError>;
 
-impl From<EditError> for ApiError {
-    fn from(error: EditError) -> Self {
-        let status = match error {
-            EditError::NotFound(_) => StatusCode::NOT_FOUND,
-            EditError::ReadOnly(_) => StatusCode::CONFLICT,
-            EditError::Invalid(_) | EditError::Refused(_) => StatusCode::BAD_REQUEST,
-        };
-        Self(status, error.to_string())
-    }
-}
-
-impl From<Refusal> for ApiError {
-    fn from(refusal: Refusal) -> Self {
-        let status = match refusal {
-            Refusal::Edit(error) | Refusal::NotSaved(error) => return error.into(),
-            Refusal::Invalid(_) | Refusal::Unusable(_) => StatusCode::BAD_REQUEST,
-            Refusal::Internal => StatusCode::INTERNAL_SERVER_ERROR,
-            Refusal::Stopping => StatusCode::SERVICE_UNAVAILABLE,
-        };
-        Self(status, refusal.to_string())
-    }
-}
-
-fn running<'a>(config: &'a Config, name: &str) -> Option<&'a DeviceConfig> {
-    config.devices.iter().find(|device| *device.name == *name).map(|device| &**device)
-}
-
-async fn with_draft<T: Send + 'static>(
+async fn change(
     app: &App,
-    work: impl FnOnce(Draft, &Config) -> Result<T, EditError> + Send + 'static,
-) -> Result<T, ApiError> {
-    let config = app.config();
-    let worked =
-        tokio::task::spawn_blocking(move || work(Draft::open(&config.path)?, &config)).await;
-    Ok(worked.map_err(|error| ApiError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))??)
+    edit: Edit,
+    work: impl FnOnce(Draft) -> Result<Change, EditError> + Send + 'static,
+) -> Answer {
+    edit.apply(app, |draft| Ok((work(draft)?, done()))).await
 }
 
-async fn change<T: Send + 'static>(
-    app: Arc<App>,
-    cause: String,
-    edit: impl FnOnce(&mut Draft, &Config) -> Result<T, EditError> + Send + 'static,
-) -> Result<T, ApiError> {
-    let propose = move |running: &Config| {
-        let mut draft = Draft::open(&running.path)?;
-        let answer = edit(&mut draft, running)?;
-        draft.save()?;
-        let config = Config::load(&running.path).map_err(EditError::Invalid)?;
-        Ok((Candidate { config, save: Box::new(|| Ok(())), summary: String::new() }, answer))
-    };
-    Ok(app.shared.reloads.change(cause, propose).await?)
+/// Called when the request has its turn, since parsed JSON can take a hundred times its size.
+fn parse_in_turn<T: DeserializeOwned>(body: &[u8]) -> Result<T, EditError> {
+    parse_body(body).map_err(|error| EditError::Refused(error.1))
 }
 
-/// `If-None-Match: *` asks to add, and not to replace.
-fn refuse_to_replace(headers: &HeaderMap, exists: bool) -> Result<(), ApiError> {
-    if exists && headers.contains_key(header::IF_NONE_MATCH) {
-        Err(ApiError(StatusCode::PRECONDITION_FAILED, "the name is taken".into()))
-    } else {
-        Ok(())
-    }
+fn with_version(fields: Fields) -> impl IntoResponse {
+    (etag(&Version::of_fields(&fields)), Json(fields))
 }
 
 pub async fn reload(Engineer(user): Engineer, State(app): AppState) -> Answer {
@@ -88,148 +44,98 @@ pub async fn reload(Engineer(user): Engineer, State(app): AppState) -> Answer {
     Ok(done())
 }
 
-pub async fn overview(_: Engineer, State(app): AppState) -> Answer {
-    let overview = with_draft(&app, |mut draft, config| {
+pub async fn overview(_: Engineer, State(app): AppState) -> Result<impl IntoResponse, ApiError> {
+    editing::read(&app, |config| {
+        let snapshot = Snapshot::read(&config.path)?;
+        let versions = snapshot.versions();
         let models = Profile::all(&config.profiles_dir).map(
             |model| json!({ "name": model.name, "title": model.title, "family": model.family }),
         );
         let devices = config.devices.iter().map(|device| {
-            let tags_file = device.tags_file.as_ref().map(|(path, _)| path.display().to_string());
-            json!({ "name": device.name, "settings": draft.device(&device.name).unwrap_or_default(), "tags": device.tags.len(), "tags_file": tags_file })
+            let settings = snapshot.device(&device.name).unwrap_or_default();
+            let no_file = Version::of([]);
+            json!({
+                "name": device.name,
+                "etag": Version::of_fields(&settings).etag(),
+                "settings": settings,
+                "tags": device.tags.len(),
+                "tags_file": device.tags_file.as_ref().map(|(path, _)| path.display().to_string()),
+                "tags_file_etag": versions.tag_files.get(&*device.name).unwrap_or(&no_file).etag(),
+            })
         });
-        Ok(json!({
+        let mut overview = json!({
             "path": config.path.display().to_string(),
             "read_only": edit::why_read_only(&config.path),
-            "models": models.collect::<Vec<_>>(),
-            "devices": devices.collect::<Vec<_>>(),
-        }))
-    });
-    overview.await.map(Json)
+            "models": models.collect::<Value>(),
+        });
+        overview["devices"] = devices.collect();
+        Ok((etag(&versions.whole), Json(overview)).into_response())
+    })
+    .await
+}
+
+pub async fn device(
+    _: Engineer,
+    State(app): AppState,
+    Path(device): Path<String>,
+) -> Result<impl IntoResponse, ApiError> {
+    editing::read(&app, move |config| Snapshot::read(&config.path)?.device(&device))
+        .await
+        .map(with_version)
 }
 
 pub async fn set_device(
     Engineer(user): Engineer,
     State(app): AppState,
-    Path(name): Path<String>,
-    headers: HeaderMap,
+    Path(device): Path<String>,
+    precondition: Precondition,
     body: Bytes,
 ) -> Answer {
-    refuse_to_replace(&headers, running(&app.config(), &name).is_some())?;
-    let fields: Fields = parse_body(&body)?;
-    change(app, format!("{user} set the device {name}"), move |draft, _| {
-        draft.set_device(&name, &fields)
-    })
-    .await
-    .map(|()| done())
+    let cause = format!("{user} set the device {}", for_log(&device));
+    let edit = Edit { cause, device, precondition };
+    change(&app, edit, move |draft| draft.set_device(&parse_in_turn(&body)?)).await
 }
 
 pub async fn remove_device(
     Engineer(user): Engineer,
     State(app): AppState,
-    Path(name): Path<String>,
+    Path(device): Path<String>,
+    precondition: Precondition,
 ) -> Answer {
-    change(app, format!("{user} removed the device {name}"), move |draft, _| {
-        draft.remove_device(&name)
-    })
-    .await
-    .map(|()| done())
+    let cause = format!("{user} removed the device {}", for_log(&device));
+    change(&app, Edit { cause, device, precondition }, Draft::remove_device).await
 }
 
 pub async fn tag(
     _: Engineer,
     State(app): AppState,
     Path((device, tag)): Path<(String, String)>,
-) -> Answer {
-    let fields = with_draft(&app, move |mut draft, config| {
-        draft.tag(
-            running(config, &device)
-                .ok_or(EditError::NotFound("there is no such device".into()))?,
-            &tag,
-        )
-    });
-    fields.await.map(|fields| Json(fields.into()))
+) -> Result<impl IntoResponse, ApiError> {
+    editing::read(&app, move |config| Snapshot::read(&config.path)?.tag(&device, &tag))
+        .await
+        .map(with_version)
 }
 
 pub async fn set_tag(
     Engineer(user): Engineer,
     State(app): AppState,
     Path((device, tag)): Path<(String, String)>,
-    headers: HeaderMap,
+    precondition: Precondition,
     body: Bytes,
 ) -> Answer {
-    refuse_to_replace(&headers, app.shared.plant.find(&device, &tag).is_some())?;
-    let (cause, fields): (_, Fields) =
-        (format!("{user} set the tag {device}.{tag}"), parse_body(&body)?);
-    change(app, cause, move |draft, config| {
-        draft.set_tag(&device, running(config, &device), &tag, Some(&fields))
-    })
-    .await
-    .map(|()| done())
+    let cause = format!("{user} set the tag {}.{}", for_log(&device), for_log(&tag));
+    let edit = Edit { cause, device, precondition };
+    change(&app, edit, move |draft| draft.set_tag(&tag, Some(&parse_in_turn(&body)?))).await
 }
 
 pub async fn remove_tag(
     Engineer(user): Engineer,
     State(app): AppState,
     Path((device, tag)): Path<(String, String)>,
+    precondition: Precondition,
 ) -> Answer {
-    let cause = format!("{user} removed the tag {device}.{tag}");
-    change(app, cause, move |draft, config| {
-        draft.set_tag(&device, running(config, &device), &tag, None)
-    })
-    .await
-    .map(|()| done())
-}
-
-#[derive(Deserialize)]
-pub struct Upload {
-    encoding: Option<String>,
-    decimal: Option<char>,
-    db: Option<u16>,
-    #[serde(default)]
-    skip_bad_rows: bool,
-}
-
-pub async fn upload(
-    Engineer(user): Engineer,
-    State(app): AppState,
-    Path(device): Path<String>,
-    Params(upload): Params<Upload>,
-    body: Bytes,
-) -> Answer {
-    let encoding = upload
-        .encoding
-        .as_deref()
-        .map(crate::text_file::parse_encoding)
-        .transpose()
-        .map_err(ApiError::bad_request)?;
-    let hints = Hints {
-        encoding,
-        decimal_mark: upload.decimal.filter(|mark| matches!(mark, '.' | ',')),
-        settings: ("the upload's encoding", "the upload's decimal"),
-    };
-    let report = change(
-        app,
-        format!("{user} uploaded a tag file for {device}"),
-        move |draft, config| {
-            let driver = running(config, &device).map(|device| &device.driver);
-            let imported =
-                import::import(&body, &import::Options { hints, db_number: upload.db, driver })
-                    .map_err(EditError::Refused)?;
-            let skipped = imported.skipped_lines();
-            if imported.rows.is_empty() || !skipped.is_empty() && !upload.skip_bad_rows {
-                let shown: Vec<_> = skipped.iter().take(50).cloned().collect();
-                let counts = format!(
-                    "{} rows can be taken and {} cannot, so nothing was changed",
-                    imported.rows.len(),
-                    skipped.len()
-                );
-                return Err(EditError::Refused([vec![counts], shown].concat().join("\n")));
-            }
-            let report = json!({ "ok": true, "tags": imported.rows.len(), "skipped": skipped, "notes": imported.notes });
-            draft.set_tag_file(&device, imported.rows).map(|()| report)
-        },
-    );
-    report.await.map(Json)
+    let cause = format!("{user} removed the tag {}.{}", for_log(&device), for_log(&tag));
+    change(&app, Edit { cause, device, precondition }, move |draft| draft.set_tag(&tag, None)).await
 }
 
 #[derive(Deserialize)]
@@ -241,16 +147,14 @@ struct TestRead {
 }
 
 pub async fn test_read(_: Engineer, State(app): AppState, body: Bytes) -> Answer {
-    let request: TestRead = parse_body(&body)?;
-    let trial = with_draft(&app, move |mut draft, _| {
-        request
-            .settings
-            .iter()
-            .try_for_each(|settings| draft.set_device(&request.device, settings))?;
-        draft.try_out(&request.device, &request.tag)
+    let trial = editing::read(&app, move |config| {
+        let TestRead { device, settings, tag } = parse_in_turn(&body)?;
+        Draft::open(&config.path, &device, Precondition::default())?
+            .try_out(settings.as_ref(), &tag)
     });
     let (trial, catalog) = (trial.await?, app.shared.plant.catalog());
-    let tag = trial.tags[0].clone();
+    let tag =
+        trial.tags.first().cloned().ok_or_else(|| ApiError::bad_request("no tag is given"))?;
     let read = match catalog.values().find(|device| device.config.connects_like(&trial)) {
         Some(device) => {
             let answer =

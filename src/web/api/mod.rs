@@ -1,9 +1,11 @@
 //! The routes under `/api/v1`, which `docs/openapi.yaml` describes.
 
 mod configure;
+mod editing;
 mod history;
 mod operate;
 mod tags;
+mod upload;
 
 use std::sync::Arc;
 
@@ -18,7 +20,6 @@ use super::{ApiError, App, access};
 use crate::plant::Device;
 
 const MAX_BODY_BYTES: usize = 128 << 10;
-const MAX_TAG_FILE_BYTES: usize = 16 << 20;
 
 pub fn routes() -> Router<Arc<App>> {
     Router::new()
@@ -50,16 +51,13 @@ pub fn routes() -> Router<Arc<App>> {
         .route("/config/test-read", post(configure::test_read))
         .route(
             "/config/devices/{device}",
-            put(configure::set_device).delete(configure::remove_device),
+            get(configure::device).put(configure::set_device).delete(configure::remove_device),
         )
         .route(
             "/config/devices/{device}/tags/{tag}",
             get(configure::tag).put(configure::set_tag).delete(configure::remove_tag),
         )
-        .route(
-            "/config/devices/{device}/tag-file",
-            put(configure::upload).layer(DefaultBodyLimit::max(MAX_TAG_FILE_BYTES)),
-        )
+        .route("/config/devices/{device}/tag-file", get(upload::download).put(upload::upload))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
 }
 

@@ -107,8 +107,7 @@ class Gateway:
         user: str | None = "",
         headers: dict[str, str] | None = None,
     ) -> tuple[int, Any]:
-        user = self.user if user == "" else user
-        login = {"Authorization": "Basic " + base64.b64encode(f"{user}:{PASSWORD}".encode()).decode()} if user else {}
+        login = self.login(self.user if user == "" else user)
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         address = f"http://127.0.0.1:{self.http_port}{'' if path.startswith('/') else '/api/v1/'}{urllib.parse.quote(path, safe='/?&=')}"
         try:
@@ -122,6 +121,15 @@ class Gateway:
             return response.status, json.loads(text) if response.headers.get(
                 "content-type"
             ) == "application/json" else text
+
+    @staticmethod
+    def login(user: str | None) -> dict[str, str]:
+        return {"Authorization": "Basic " + base64.b64encode(f"{user}:{PASSWORD}".encode()).decode()} if user else {}
+
+    def etag(self, path: str) -> str:
+        address = f"http://127.0.0.1:{self.http_port}/api/v1/{path}"
+        with _opener.open(urllib.request.Request(address, headers=self.login(self.user)), timeout=30) as response:
+            return str(response.headers["ETag"])
 
     def get(self, path: str) -> Any:
         status, body = self.request("GET", path)

@@ -1,6 +1,6 @@
 // The engineer's forms. The gateway validates; a key that a form does not show is kept as it is.
 
-import { get, request, url } from "./api.js";
+import { Refusal, request, url } from "./api.js";
 import { confirmThen, entered, openDialog } from "./dialog.js";
 import { h, select } from "./dom.js";
 import * as format from "./format.js";
@@ -97,8 +97,22 @@ function collect(form, fields, old) {
 /** @type {(name: string | undefined) => HTMLElement} */
 const nameInput = (name) => h("label", {}, "Name", h("input", { name: "name", value: name, required: true, readonly: name !== undefined, autocomplete: "off" }));
 
-/** @type {(name: string | undefined) => Record<string, string>} */
-const unlessTaken = (name) => (name === undefined ? { "If-None-Match": "*" } : /** @type {Record<string, string>} */ ({}));
+/**
+ * Changes a thing only if it is still as the form has shown it. Without an ETag, it only adds.
+ * @param {string} method
+ * @param {string} path
+ * @param {string | null | undefined} etag
+ * @param {unknown} [body]
+ */
+export async function change(method, path, etag, body) {
+  try {
+    return await request(method, path, body, etag ? { "If-Match": etag } : { "If-None-Match": "*" });
+  } catch (error) {
+    if (!(etag && error instanceof Refusal && error.status === 412)) throw error;
+    const sentence = error.message[0].toUpperCase() + error.message.slice(1);
+    throw new Refusal(412, `${sentence}. Close this form and open it again to see how it is now.`);
+  }
+}
 
 /** @param {Fields} body */
 const testRead = async (body) => `The PLC answers: ${format.value((await request("POST", "config/test-read", body)).data.value)}`;
@@ -108,8 +122,10 @@ const testRead = async (body) => `The PLC answers: ${format.value((await request
  * @param {string} [name] Of the tag to change.
  */
 export async function editTag(devices, name) {
+  const saved = name === undefined ? undefined : await request("GET", url`config/devices/${devices[0]}/tags/${name}`);
   /** @type {Fields} */
-  const old = name === undefined ? {} : await get(url`config/devices/${devices[0]}/tags/${name}`);
+  const old = saved?.data ?? {};
+  const etag = saved?.headers.get("etag");
   /** @type {(title: string, fields: Field[]) => HTMLElement} */
   const group = (title, fields) =>
     h("details", { open: fields.some(([key]) => current(old, key)) }, h("summary", {}, title), h("div", { class: "fields" }, inputs(fields, old)));
@@ -124,9 +140,9 @@ export async function editTag(devices, name) {
   const others = [{ label: "Test read", run: (form) => testRead({ device: entered(form, "device"), tag: read(form).tag }) }];
   if (name !== undefined) {
     const question = `Remove ${devices[0]}.${name}? Clients that use it will lose it.`;
-    others.push({ label: "Remove", style: "danger", run: async (form) => confirmThen(question, "Remove", request.bind(null, "DELETE", read(form).path)) });
+    others.push({ label: "Remove", style: "danger", run: async (form) => confirmThen(question, "Remove", change.bind(null, "DELETE", read(form).path, etag)) });
   }
-  const save = async (/** @type {HTMLFormElement} */ form) => void (await request("PUT", read(form).path, read(form).tag, unlessTaken(name)));
+  const save = async (/** @type {HTMLFormElement} */ form) => void (await change("PUT", read(form).path, etag, read(form).tag));
   openDialog(name === undefined ? "Add a tag" : "Change the tag", content, { label: "Save", run: save }, others);
 }
 
@@ -149,7 +165,7 @@ export function editDevice(models, device) {
   /** @param {HTMLFormElement} form */
   const read = (form) => ({ device: entered(form, "name").trim(), settings: collect(form, [["model", ""], ...DEVICE], old) });
   const save = async (/** @type {HTMLFormElement} */ form) =>
-    void (await request("PUT", url`config/devices/${read(form).device}`, read(form).settings, unlessTaken(device?.name)));
+    void (await change("PUT", url`config/devices/${read(form).device}`, device?.etag, read(form).settings));
   openDialog(
     device ? "Change the device" : "Add a device",
     [h("div", { class: "fields" }, nameInput(device?.name), h("label", {}, "Model", model), labels, trial)],
@@ -159,7 +175,7 @@ export function editDevice(models, device) {
 }
 
 /** @param {Config["devices"][number]} device */
-export function uploadTags({ name, tags_file: oldFile }) {
+export function uploadTags({ name, tags_file: oldFile, tags_file_etag: etag }) {
   const file = h("input", { type: "file", required: true, accept: ".csv,.tsv,.txt,.xlsx,.db" });
   /** @type {Field[]} */
   const hints = [
@@ -176,7 +192,8 @@ export function uploadTags({ name, tags_file: oldFile }) {
   /** @param {HTMLFormElement} form */
   const run = async (form) => {
     const query = ["encoding", "decimal", "db", "skip_bad_rows"].map((key) => url`${key}=${entered(form, key)}`).join("&");
-    const { data } = await request("PUT", `${url`config/devices/${name}/tag-file`}?${query}`, file.files?.[0]);
+    const { data } = await change("PUT", `${url`config/devices/${name}/tag-file`}?${query}`, etag, file.files?.[0]);
+    etag = data.etag;
     return [`${format.count(data.tags)} tags are live.`, ...data.skipped.slice(0, 20).map((/** @type {string} */ row) => `Left out: ${row}`), ...data.notes.slice(0, 20)].join("\n");
   };
   openDialog(`Upload tags for ${name}`, content, { label: "Upload", run });

@@ -115,7 +115,7 @@ export interface Config {
   path: string;
   read_only: string | null;
   models: { name: string; title: string; family: string }[];
-  devices: { name: string; settings: Fields; tags: number; tags_file: string | null }[];
+  devices: { name: string; etag: string; settings: Fields; tags: number; tags_file: string | null; tags_file_etag: string }[];
 }
 
 export type Point = [time: number, value: number | null];

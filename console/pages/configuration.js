@@ -2,7 +2,7 @@ import { get, poll, request, url } from "../api.js";
 import { confirmThen, openDialog } from "../dialog.js";
 import { button, h, panel, patch, spacer, table } from "../dom.js";
 import * as format from "../format.js";
-import { editDevice, editTag, uploadTags } from "../forms.js";
+import { change, editDevice, editTag, uploadTags } from "../forms.js";
 
 /** @import { Config } from "../types" */
 
@@ -21,7 +21,7 @@ export function configurationPage(root, signal) {
     const config = await get("config");
     /** @param {Config["devices"][number]} device */
     const actions = (device) => {
-      const remove = () => confirmThen(`Remove ${device.name} and its ${device.tags} tags?`, "Remove", () => request("DELETE", url`config/devices/${device.name}`));
+      const remove = () => confirmThen(`Remove ${device.name} and its ${device.tags} tags?`, "Remove", () => change("DELETE", url`config/devices/${device.name}`, device.etag));
       return [
         button("Edit", () => editDevice(config.models, device)),
         button("Add tag", () => editTag([device.name])),

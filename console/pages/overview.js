@@ -72,10 +72,13 @@ export function overviewPage(root, signal) {
       "No device is configured yet.",
       (device) => (device.state === "offline" ? "is-bad" : device.warning !== null && "is-warn"),
     );
+    /** @type {Map<string, string[]>} */
+    const namesByLine = new Map(status.lines.map((line) => [line.name, []]));
+    for (const device of devices) namesByLine.get(device.line)?.push(device.name);
     const lineTable = table(
       [
         ["Line", "mono", (line) => line.name],
-        ["Devices", "", (line) => devices.filter((device) => device.line === line.name).map((device) => device.name).join(", ")],
+        ["Devices", "", (line) => namesByLine.get(line.name)?.join(", ")],
         ["Load", "tight", load],
         ["Scan rates", "", (line) => (line.slowdown ? h("span", { class: "warn" }, `overloaded: ${line.slowdown.toFixed(1)} × slower`) : line.counters.scans ? "kept" : "–")],
         ["Requests", "number", (line) => format.count(line.counters.sent)],

@@ -1,11 +1,13 @@
 """The console in headless Chromium."""
 
+import datetime
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from rig import BINARY, PASSWORD, Gateway, Process, Simulator, free_port
+from rig import BINARY, PASSWORD, Broker, Gateway, Identity, Process, Simulator, free_port, until
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 expect.set_options(timeout=30_000)
@@ -150,3 +152,149 @@ def test_a_device_is_added_with_10_000_tags_and_a_viewer_only_looks(rig, page):
     page.get_by_label("Search").fill("DBW8642")
     expect(page.locator(".row .value")).to_have_text(["4321"])
     expect(page.get_by_role("button", name="Edit")).to_have_count(0)
+
+
+def open_console(page, gateway, name):
+    page.goto(f"http://127.0.0.1:{gateway.http_port}/#{name}")
+    log_in(page, "engineer")
+
+
+def table_row(page, text):
+    return page.get_by_role("row").filter(has_text=text)
+
+
+def test_each_form_says_when_someone_else_was_first(rig, page):
+    gateway = Gateway(rig, '[devices.d]\nmodel = "cpm2a"\nconnect = "none"\ntags.a = { address = "DM0", max = 200 }\n')
+    (rig.folder / "tags.csv").write_text("name,address\nmine,DM1\n")
+    dialog = page.get_by_role("dialog")
+
+    def is_refused(button, what, path, body):
+        expect(dialog).to_have_count(1)
+        assert gateway.request("PUT", f"config/devices/d{path}", body)[0] == 200
+        before = gateway.etag("config")
+        press(dialog, button)
+        expect(dialog).to_contain_text(f"The {what} was changed by someone else")
+        assert gateway.etag("config") == before
+        with page.expect_response(re.compile("/config$|/tags\\?")):
+            press(dialog, "Close")
+
+    def press_when_shown(button, text):
+        expect(page.get_by_role("main")).to_contain_text(text)
+        press(page, button)
+
+    open_console(page, gateway, "tags")
+    press(row(page, "d.a"), "Edit")
+    is_refused("Save", "tag", "/tags/a", {"address": "DM0", "max": 80})
+    press(row(page, "d.a"), "Edit")
+    dialog.get_by_label("Unit").fill("°C")
+    press(dialog, "Save")
+    expect(dialog).to_have_count(0)
+    assert gateway.get("config/devices/d/tags/a") == {"address": "DM0", "max": 80, "unit": "°C"}
+    press(row(page, "d.a"), "Edit")
+    press(dialog, "Remove")
+    expect(dialog).to_contain_text("Clients that use it")
+    is_refused("Remove", "tag", "/tags/a", {"address": "DM5"})
+
+    go_to(page, "Configuration")
+    press_when_shown("Edit", "none")
+    is_refused("Save", "device", "", {"model": "cpm2a", "connect": "second"})
+    press_when_shown("Remove", "second")
+    is_refused("Remove", "device", "", {"model": "cpm2a", "connect": "third"})
+    press_when_shown("Upload tags", "third")
+    dialog.locator("input[type=file]").set_input_files(rig.folder / "tags.csv")
+    is_refused("Upload", "tag file", "/tag-file", b"name,address\ntheirs,DM2\n")
+    press_when_shown("Upload tags", "d.tags.csv")
+    for count in (2, 3):
+        (rig.folder / f"{count}.csv").write_text("name,address\n" + "".join(f"t{n},DM1\n" for n in range(count)))
+        dialog.locator("input[type=file]").set_input_files(rig.folder / f"{count}.csv")
+        press(dialog, "Upload")
+        expect(dialog).to_contain_text(f"{count} tags are live")
+    press(dialog, "Close")
+
+    gateway.path.write_text(gateway.path.read_text() + '[devices.by_hand]\nmodel = "fx2n"\nconnect = "fourth"\n')
+    press(page, "Reload file")
+    press(dialog, "Reload")
+    expect(dialog).to_contain_text("was reloaded")
+    press(dialog, "Close")
+    press(table_row(page, "by_hand"), "Remove")
+    press(dialog, "Remove")
+    expect(table_row(page, "by_hand")).to_have_count(0)
+
+
+def test_the_pages_show_a_fault_and_its_traces(rig, page):
+    plc, broker = Simulator(rig, "cpm2a", "set DM0 7", "mode monitor"), Broker(rig)
+    broker.process.stop()
+    keys = 'cycle = "200ms"\ntimeout = "300ms"\ndemoted_interval = "200ms"\ntags.a = { address = "DM0", scan = 2 }'
+    gateway = Gateway(rig, broker.section() + plc.device("oven", keys))
+    open_console(page, gateway, "overview")
+    device, line = table_row(page, "cpm2a"), table_row(page, plc.connect).last
+    expect(device).to_contain_text(re.compile("online.*MONITOR"))
+    expect(line).to_contain_text(re.compile(r"oven[1-9]\d* %"))
+    expect(page.locator(".tiles")).to_contain_text(re.compile("not connected.*backlog [1-9]"))
+    go_to(page, "Communication")
+    expect(page.get_by_role("cell")).to_have_text(
+        ["DM0", "class 2", re.compile(r"\d+ m?s"), "1", *[re.compile("^[1-9]")] * 2, *[re.compile(r"^\d")] * 3]
+    )
+
+    go_to(page, "Overview")
+    plc.tell("silent on")
+    expect(device).to_contain_text(re.compile("offline.*no reply"))
+    expect(line.get_by_role("cell").nth(5)).to_have_text(re.compile("[1-9].*%"))
+    plc.tell("silent off")
+    until(lambda: gateway.value("oven/a") == 7)
+
+    go_to(page, "Events")
+    expect(table_row(page, "has started")).to_have_count(1)
+    page.get_by_label("Search").fill("no reply")
+    expect(table_row(page, "has started")).to_have_count(0)
+    expect(table_row(page, "no reply").first).to_be_visible()
+
+    go_to(page, "Tags")
+    press(row(page, "oven.a"), "Trend")
+    expect(page.locator("td.reading")).to_have_text("7")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="CSV").click()
+    assert re.search(r",7,good,.*,,bad,.*,7,good,", download.value.path().read_text(), re.DOTALL)
+    bad = [sample["ts"] for sample in gateway.get("history/oven/a")["samples"] if sample["quality"] == "bad"][-1]
+    for label, seconds in [("From", -1800), ("To", 1800)]:
+        moment = datetime.datetime.fromisoformat(bad).astimezone() + datetime.timedelta(seconds=seconds)
+        with page.expect_response(re.compile("/trend/")):
+            page.get_by_label(label, exact=True).fill(f"{moment.replace(second=1):%Y-%m-%dT%H:%M:%S}")
+    expect(page.locator("[aria-pressed=true]")).to_have_count(0)
+
+
+def test_a_trend_has_a_gap_where_the_quality_was_bad(rig, page):
+    open_console(page, Gateway(rig, ""), "trends")
+    painted = page.evaluate("""async () => {
+        const { draw } = await import("/chart.js");
+        const canvas = document.body.appendChild(document.createElement("canvas"));
+        const points = [[0, 5], [40000, null], [60000, 5]];
+        draw(canvas, [{ name: "a", colour: "#ff0000", points }], { from: 0, to: 1e5, end: 1e5 }, []);
+        return [0.25, 0.52, 0.8].map((part) => {
+            const { data } = canvas.getContext("2d").getImageData(part * canvas.width, 0, 1, canvas.height);
+            return data.some((red, at) => at % 4 === 0 && red - data[at + 1] > 120 && data[at + 3] > 120);
+        });
+    }""")
+    assert painted == [True, False, True]
+
+
+def test_an_engineer_trusts_a_client_and_ends_a_transfer(rig, page):
+    port, identity = free_port(), Identity(rig.folder, "scada")
+    config = f'[relay]\nlisten = "127.0.0.1:{port}"\n' + Simulator(rig, "fx2n").device("press", 'relay_id = "1001"')
+    gateway = Gateway(rig, config)
+    assert rig.run("certs", "-c", gateway.path, "reject", identity.cert_file).returncode == 0
+    open_console(page, gateway, "certificates")
+    for button, state in [("Trust", "trusted"), ("Reject", "rejected")]:
+        press(table_row(page, "scada"), button)
+        press(page.get_by_role("dialog"), button)
+        expect(table_row(page, "scada")).to_contain_text(state)
+        assert state in rig.run("certs", "-c", gateway.path, "list").stdout
+
+    options = ["--user=engineer", "--accept-new", f"--listen=127.0.0.1:{free_port()}"]
+    Process(rig, [BINARY, "relay", "connect", f"127.0.0.1:{port}", "1001", *options]).wait_for_log("Connected to")
+    go_to(page, "Relay")
+    expect(table_row(page, "1001")).to_contain_text("engineer, since")
+    press(page, "End transfer")
+    press(page.get_by_role("dialog"), "End transfer")
+    expect(table_row(page, "1001")).not_to_contain_text("engineer, since")
+    gateway.wait_for_state("press", "online")

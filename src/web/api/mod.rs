@@ -97,3 +97,6 @@ fn find_tag(app: &App, device: &str, tag: &str) -> Result<(Arc<Device>, u32), Ap
 fn done() -> axum::Json<serde_json::Value> {
     axum::Json(serde_json::json!({ "ok": true }))
 }
+
+#[cfg(test)]
+mod limit_tests;

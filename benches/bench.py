@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import lines
+import loading
 import relay
 import storage
 import throughput
@@ -22,6 +23,7 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "per-tag": partial(throughput.topics_beside_node_red, cycle_ms=100),
     "per-tag-50ms": partial(throughput.topics_beside_node_red, cycle_ms=50),
     "scale": throughput.ten_times_the_tags,
+    "loading": loading.devices_and_tags,
     "opcua": throughput.one_opcua_subscriber,
     "adjacent": lines.adjacent_words,
     "scattered": lines.scattered_words,

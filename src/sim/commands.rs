@@ -14,10 +14,11 @@ Commands, given with --do or typed while it runs; each is answered with one line
   fault LIST                      chances per exchange, such as drop=0.01,damage=0.01: drop, damage, cut, double,
                                   unasked, noise, late (by late_ms=1500), drip, disconnect, freeze, restart; echo; none
   silent on|off                   answer nothing
-  ignore TEXT|none                answer no request that holds TEXT, such as RD
+  ignore TEXT|none                answer no request that holds TEXT, such as RD; MM,MS,RD for any of these
   lose-reply TEXT                 carry out the next request that holds TEXT, and do not answer it
   deaf-after TEXT MS              hear nothing for MS milliseconds after a request that holds TEXT
   hang-up-after COUNT|none        close each connection after COUNT requests
+  hang-up-when-idle MS            close each connection that has been idle for MS milliseconds
   freeze                          the open connections go half-open; new ones work
   restart                         as after a power dip
   baud RATE, latency MS           pace the line; delay each reply
@@ -122,8 +123,11 @@ impl Simulator {
             }
             ["fault", list] => self.0.lock().faults.apply(list)?,
             ["silent", state] => self.0.lock().is_silent = switch(state)?,
-            ["ignore", "none"] => self.0.lock().quirks.ignored = None,
-            ["ignore", text] => self.0.lock().quirks.ignored = Some(text.into()),
+            ["ignore", "none"] => self.0.lock().quirks.ignored.clear(),
+            ["ignore", texts] => {
+                let texts = texts.split(',').filter(|text| !text.is_empty());
+                self.0.lock().quirks.ignored = texts.map(String::from).collect();
+            }
             ["lose-reply", text] => self.0.lock().quirks.reply_lost = Some(text.into()),
             ["deaf-after", text, millis] => {
                 let time = Duration::from_millis(integer(millis)?.into());
@@ -131,6 +135,10 @@ impl Simulator {
             }
             ["hang-up-after", "none"] => self.0.lock().quirks.hang_up_after = None,
             ["hang-up-after", count] => self.0.lock().quirks.hang_up_after = Some(integer(count)?),
+            ["hang-up-when-idle", millis] => {
+                let time = Duration::from_millis(integer(millis)?.into());
+                self.0.lock().quirks.idle_limit = Some(time);
+            }
             ["freeze"] => self.0.lock().generation += 1,
             ["restart"] => self.0.lock().restart(),
             ["baud", rate] => {

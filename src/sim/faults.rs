@@ -57,8 +57,10 @@ impl Faults {
 pub struct Quirks {
     /// Each connection is closed instead of taking more requests than this.
     pub hang_up_after: Option<u32>,
-    /// Requests that hold this text get no reply.
-    pub ignored: Option<String>,
+    /// Each connection is closed after this long without a request or a reply.
+    pub idle_limit: Option<Duration>,
+    /// Requests that hold one of these texts get no reply.
+    pub ignored: Vec<String>,
     /// After a request that holds this text, nothing is heard for a while.
     pub deaf_after: Option<(String, Duration)>,
     /// The request that holds this text is carried out, and its reply is lost. It happens once.

@@ -75,7 +75,7 @@ impl Connection {
         if core.is_silent
             || self.generation != core.generation
             || now < self.deaf_until
-            || core.quirks.ignored.as_ref().is_some_and(|text| faults::holds(&request, text))
+            || core.quirks.ignored.iter().any(|text| faults::holds(&request, text))
             || happens(faults.drop / 2.0)
         {
             return;
@@ -176,9 +176,11 @@ impl Simulator {
                 }
             }
             let next_output = connection.outputs.front().map(|(time, _)| *time);
+            let idle_until = self.0.lock().quirks.idle_limit.map(|limit| Instant::now() + limit);
             tokio::select! {
                 biased;
                 () = sleep_until(next_output.unwrap_or(now)), if next_output.is_some() => continue,
+                () = sleep_until(idle_until.unwrap_or(now)), if idle_until.is_some() => return,
                 read = stream.read_buf(&mut input) => if !read.is_ok_and(|count| count > 0) { return },
             }
             let core = &mut *self.0.lock();

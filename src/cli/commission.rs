@@ -194,8 +194,10 @@ impl Write {
         let payload =
             value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
         let mut visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
-        // From here on, Ctrl-C must not leave half a value in the PLC.
+        // From here on, neither Ctrl-C nor a closed terminal may leave half a value in the PLC.
         let _signals = super::run::stop_signal()?;
+        #[cfg(unix)]
+        let _hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
         visit.write(tag, &payload).await.map_err(|problem| anyhow!(problem))
     }
 }

@@ -98,12 +98,13 @@ def test_sigterm_waits_for_a_write_that_has_begun(rig):
     assert until(lambda: subscriber.last("result/plc/recipe")) == {"ok": True}
 
 
-def test_ctrl_c_does_not_leave_half_a_value(rig):
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGHUP])
+def test_ctrl_c_or_a_closed_terminal_does_not_leave_half_a_value(rig, how):
     plc = Simulator(rig, "cpm2a", "mode monitor", flags=["--baud", 9600])
     device = ["--model", "cpm2a", "--connect", plc.connect]
     command = Process(rig, [BINARY, "write", *device, "DM0:u16[400]", json.dumps([7] * 400)])
     until(lambda: plc.get("DM0") == 7)
-    assert command.stop(signal.SIGINT) == 0
+    assert command.stop(how) == 0
     assert plc.get("DM399") == 7
 
 

@@ -3,7 +3,8 @@
 use super::plan::Planner;
 use crate::config::DeviceConfig;
 use crate::driver::{
-    Fault, ReadJob, Refusal, Reply, Session, Write, WriteFault, WriteLimits, WriteTerms,
+    Fault, ReadJob, Refusal, RefusalScope, Reply, Session, Write, WriteFault, WriteLimits,
+    WriteTerms,
 };
 use crate::tag::{Memory, Payload, Span, Tag, Value, WriteMethod};
 use crate::transport::Wire;
@@ -28,6 +29,22 @@ impl Direct<'_> {
             Ok(bytes) => tag.decode(&bytes).map_err(|bad| bad.reason.clone()),
             Err(refusal) => Err(format!("{}: {}", tag.address, refusal.reason)),
         })
+    }
+
+    /// Asks for the mode, or else for the start of a tag. The data is not used.
+    pub async fn check_cpu_answers(&mut self) -> Result<(), Fault> {
+        match self.session.mode(self.wire, self.device, self.config.timeout).await {
+            Ok(Some(_)) => return Ok(()),
+            Err(fault @ (Fault::Link(_) | Fault::Silent { .. })) => return Err(fault),
+            Ok(None) | Err(_) => {}
+        }
+        let Some(tag) = self.config.tags.first() else { return Ok(()) };
+        let span = tag.place.span;
+        let frame_bytes = Planner::new(self.config, self.session.job_limits()).frame_bytes(span);
+        match self.read_request(&[Span { len: span.len.min(frame_bytes), ..span }]).await? {
+            Err(Refusal { scope: RefusalScope::Other, reason }) => Err(Fault::Damaged(reason)),
+            _ => Ok(()),
+        }
     }
 
     /// The deadline decides only whether the write begins. After that, only a fault stops it.

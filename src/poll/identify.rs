@@ -1,10 +1,10 @@
 //! We talk to the machine that was meant: a PLC says what it is before it is read or written.
 
+use super::direct::Direct;
 use crate::config::DeviceConfig;
-use crate::driver::{Fault, Identity, Profile, Session};
-use crate::transport::Wire;
+use crate::driver::{Fault, Identity, Profile};
 
-/// After this many questions without an answer, from a PLC that answers tests, it cannot tell.
+/// After this many questions without an answer, from a CPU that answers others, it cannot tell.
 const QUESTIONS: u32 = 3;
 /// A PLC that named another model is believed to be replaced by one that cannot tell only after this
 /// many connections in a row, since noise alone must never let a write through to it.
@@ -17,6 +17,8 @@ pub struct Identification {
     pub text: Option<String>,
     /// Why the PLC must not be used.
     mismatch: Option<String>,
+    /// Each such question costs a whole timeout, so a new connection does not begin the count again.
+    unanswered: u32,
     silent_connections: u32,
 }
 
@@ -34,36 +36,45 @@ impl From<Fault> for NotIdentified {
 
 impl Identification {
     /// Call this after a greeting. It sends nothing where the model cannot matter.
-    pub async fn check(
-        &mut self,
-        session: &mut dyn Session,
-        wire: &mut Wire,
-        device: usize,
-        config: &DeviceConfig,
-    ) -> Result<(), NotIdentified> {
+    pub async fn check(&mut self, mut direct: Direct<'_>) -> Result<(), NotIdentified> {
+        let config = direct.config;
         self.text = None;
         if !config.must_identify() {
             return Ok(());
         }
-        // Each question that is not answered holds the line for a whole timeout.
-        let questions = if self.silent_connections > 0 { 1 } else { QUESTIONS };
-        let mut identity = None;
-        for _ in 0..questions {
-            match session.identity(wire, device, config.timeout).await {
-                Ok(answer) => {
-                    identity = answer;
-                    break;
-                }
-                Err(fault @ (Fault::Link(_) | Fault::Silent { .. })) => return Err(fault.into()),
-                // Only a PLC that is still there can be one that does not know the question.
-                Err(_) => session.greet(wire, device, config.timeout, false).await?,
-            }
-        }
+        let identity = self.ask(&mut direct).await?;
         if identity.is_none() {
             self.silent_connections = self.silent_connections.saturating_add(1);
             self.mismatch.take_if(|_| self.silent_connections >= SILENT_CONNECTIONS_AFTER_MISMATCH);
         }
         self.take(identity, config)
+    }
+
+    /// None if the PLC cannot tell. That is believed only of a CPU that answers other requests, since
+    /// a port may answer tests while its CPU is starting or has an error.
+    async fn ask(&mut self, direct: &mut Direct<'_>) -> Result<Option<Identity>, Fault> {
+        let timeout = direct.config.timeout;
+        loop {
+            let is_last = self.unanswered + 1 >= QUESTIONS;
+            if is_last {
+                let answered = direct.check_cpu_answers().await;
+                if matches!(answered, Err(Fault::Timeout | Fault::Damaged(_))) {
+                    // The earlier questions went to a CPU that was not listening.
+                    self.unanswered = 0;
+                }
+                answered?;
+            }
+            match direct.session.identity(direct.wire, direct.device, timeout).await {
+                Ok(None) if !is_last => return direct.check_cpu_answers().await.map(|()| None),
+                Ok(answer) => return Ok(answer),
+                Err(fault @ (Fault::Link(_) | Fault::Silent { .. })) => return Err(fault),
+                Err(_) => direct.session.greet(direct.wire, direct.device, timeout, false).await?,
+            }
+            if is_last {
+                return Ok(None);
+            }
+            self.unanswered += 1;
+        }
     }
 
     /// Also for an identity that is asked for later, with the status.
@@ -73,6 +84,7 @@ impl Identification {
         config: &DeviceConfig,
     ) -> Result<(), NotIdentified> {
         if let Some(identity) = identity {
+            self.unanswered = 0;
             self.silent_connections = 0;
             self.mismatch = mismatch(&identity, config);
             self.text = Some(identity.text);

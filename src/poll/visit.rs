@@ -22,7 +22,7 @@ impl<'a> Visit<'a> {
         let port = config.endpoint.open(config.serial, config.connect_timeout()).await?;
         let mut visit = Self::over(config, port).await?;
         let mut identification = Identification::default();
-        match identification.check(&mut *visit.session, &mut visit.wire, 0, config).await {
+        match identification.check(visit.direct()).await {
             Ok(()) => Ok(visit),
             Err(NotIdentified::Fault(fault)) => Err(config.explain(&fault)),
             Err(NotIdentified::WrongModel(reason)) => Err(reason),

@@ -76,8 +76,7 @@ impl Line {
         greeting?;
         let direct = self.connection.direct(index, &config);
         let direct = direct.ok_or(Fault::Silent { garbled: false })?;
-        let verdict =
-            station.identification.check(direct.session, direct.wire, index, &config).await;
+        let verdict = station.identification.check(direct).await;
         station.wants_identity = station.identification.text.is_none();
         station.show_identity();
         verdict

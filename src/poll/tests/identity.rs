@@ -133,3 +133,33 @@ async fn a_plc_that_tells_only_later_is_refused_then() {
     wait(25_000).await;
     assert!(rig.shown("t0").contains("set model = \"cp1h\""), "{}", rig.shown("t0"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cpu_that_answers_only_tests_is_not_taken_for_one_that_cannot_tell() {
+    for was_refused_before in [false, true] {
+        let commands = if was_refused_before { "" } else { "ignore MM,MS,RD" };
+        let rig = rig("cp1h", "cpm2a", commands, "status_interval = \"0s\"").await;
+        let mut changes = rig.plant.watch_changes();
+        wait(1000).await;
+        rig.tell("ignore MM,MS,RD");
+        wait(300_000).await;
+        assert_eq!(rig.device().state(), State::Offline);
+        rig.tell("ignore none");
+        wait(10_000).await;
+        assert!(rig.shown("t0").contains("set model = \"cp1h\""), "{}", rig.shown("t0"));
+        while let Ok(changes) = changes.try_recv() {
+            assert!(changes.readings[0].1.is_err());
+        }
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_plc_that_cannot_tell_is_polled_without_a_mode_and_on_a_link_that_keeps_breaking() {
+    for commands in ["ignore MM,MS", "ignore MM;hang-up-after 10"] {
+        let rig = rig("cpm2a", "cpm2a", commands, "status_interval = \"0s\"").await;
+        wait(10_000).await;
+        assert_eq!(rig.shown("t0"), "5", "{commands}");
+        rig.stop().await;
+    }
+}

@@ -22,7 +22,7 @@ pub struct Connection {
     other_settings: Option<SerialSettings>,
     /// The line's name, when its bytes are to be logged.
     trace: Option<String>,
-    /// It has carried data, so its loss may be a hiccup that one reconnect fixes.
+    /// It has carried data or has lasted, so its loss may be a hiccup that one reconnect fixes.
     pub has_worked: bool,
     /// Nobody answers on it, which is also what a half-open connection looks like.
     pub is_doubtful: bool,

@@ -37,6 +37,8 @@ use station::{Phase, Station};
 
 /// How long a stop waits for a read or a probe. A write that has begun is always waited for.
 const FINISHING_TIME: Duration = Duration::from_secs(3);
+/// One that is closed sooner is tried again with growing pauses, and not at once.
+const IDLE_TIME_OF_A_SOUND_CONNECTION: Duration = Duration::from_millis(100);
 const STUCK_WHILE_IDLE: Duration = Duration::from_secs(30);
 /// With every retry and resynchronisation.
 const MOST_EXCHANGES_IN_A_POLL: u32 = 40;
@@ -204,7 +206,11 @@ impl Line {
             // Watching the port notices at once that it is gone, however slow the scans are.
             received = self.connection.watch() => received.err(),
         };
-        self.meter.note_idle(self.now() - since);
+        let waited = self.now() - since;
+        self.meter.note_idle(waited);
+        // With slow scans, a sound connection may come and go without carrying a single read.
+        self.connection.has_worked |= waited >= IDLE_TIME_OF_A_SOUND_CONNECTION
+            && self.stations.iter().any(|station| station.phase == Phase::Ready);
         if let Some(error) = lost {
             self.lose_link(&error.into());
         }

@@ -200,6 +200,10 @@ impl Line {
         self.meter.note_scan(block.plan.time, scan.time_taken);
         let read =
             Read { group: block.group, began: scan.began, max_age: self.max_age(index, block) };
+        if !scan.refusals.is_empty() && block.problem.is_none() && block.last_read.is_some() {
+            // The PLC refuses what it used to answer, so slow blocks must not wait to find out.
+            self.hasten_blocks(index, |_| true);
+        }
         if scan.refusals.is_empty() {
             self.take_image(scan, read);
         } else if !self.take_whole_refusal(&scan, read) {
@@ -232,6 +236,10 @@ impl Line {
             station.blocks.retry_refused();
         }
         self.schedule.done(scan.key(), now);
+        if scan.written.iter().any(|(_, reading)| reading.is_err()) {
+            // A failed read-back could not hasten this block, since it was having its turn.
+            self.schedule.hasten(scan.key(), now);
+        }
     }
 
     /// Demotes a block that is refused as a whole, with no tag to single out. Returns whether it was.

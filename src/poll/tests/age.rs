@@ -174,7 +174,11 @@ async fn the_default_limit_makes_nothing_bad_on_a_slow_or_overloaded_line() {
 
 #[tokio::test(start_paused = true)]
 async fn the_default_limit_is_two_periods_and_three_timeouts() {
-    for (keys, expected) in [("", 3200.0), ("cycle = \"10s\"\ntimeout = \"2s\"", 26_000.0)] {
+    for (keys, expected) in [
+        ("", 3200.0),
+        ("cycle = \"10s\"\ntimeout = \"2s\"", 26_000.0),
+        ("timeout = \"100ms\"", 1000.0),
+    ] {
         let rig = Rig::new("cpm2a", "baud 9600", keys, &numbered(["DM0".into()])).await;
         wait(60_500).await;
         let max_age = rig.device().status().blocks[0].max_age_ms.unwrap();
@@ -203,4 +207,36 @@ async fn a_block_that_is_never_answered_does_not_keep_slow_blocks_bad() {
     wait(60_000).await;
     assert_eq!([rig.shown("slow"), rig.shown("once")], ["0", "0"]);
     assert_eq!(went_bad(&mut changes), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_closes_idle_connections_makes_nothing_bad() {
+    for (model, address) in [("cpm2a", "DM0"), ("fx2n", "D0"), ("s7-1200", "MW0")] {
+        let tags = numbered([address.into()]);
+        let rig = Rig::new(model, "hang-up-when-idle 1000", "cycle = \"5s\"", &tags).await;
+        let mut changes = rig.plant.watch_changes();
+        wait(60_000).await;
+        assert!(rig.device().status().counters.connects > 40, "{model}");
+        assert_eq!(went_bad(&mut changes), [""; 0], "{model}");
+        rig.stop().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_tags_do_not_stay_good_once_the_plc_refuses_what_it_used_to_answer() {
+    let tags = "fast = { address = \"DB1.DBW0\" }\n\
+                slow = { address = \"DB1.DBW20\", scan = \"1h\" }\n\
+                once = { address = \"DB1.DBW40\", scan = \"once\" }\n";
+    for (refuse, allow) in [("put-get off", "put-get on"), ("db 1 1", "db 1 100")] {
+        let rig = Rig::new("s7-1200", "", "", tags).await;
+        wait(1000).await;
+        assert_eq!(rig.device().bad_tags(), 0);
+        rig.tell(refuse);
+        wait(1000).await;
+        assert_eq!(rig.device().bad_tags(), 3, "{refuse}");
+        rig.tell(allow);
+        wait(10_000).await;
+        assert_eq!(rig.device().bad_tags(), 0, "{allow}");
+        rig.stop().await;
+    }
 }

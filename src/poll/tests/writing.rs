@@ -299,6 +299,20 @@ async fn a_confirmed_write_that_cannot_be_read_back_makes_its_tag_bad() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_failed_read_back_during_the_only_scan_does_not_leave_the_tag_bad() {
+    let once = |word| {
+        format!("t{word} = {{ address = \"DM{word}\", access = \"rw\", scan = \"once\" }}\n")
+    };
+    let tags: String = (0..300).map(once).collect();
+    let rig = Rig::new("cpm2a", "baud 9600;fill DM0 300 0 257;ignore RD00000001", "", &tags).await;
+    wait(700).await;
+    assert_eq!(rig.device().bad_tags(), 300);
+    rig.write("t0", "1").await.unwrap();
+    wait(10_000).await;
+    assert_eq!(rig.shown("t0"), "1");
+}
+
+#[tokio::test(start_paused = true)]
 async fn writes_are_refused_for_an_offline_plc_and_beyond_the_queue() {
     let rig = Rig::new("cp1h", "", "", &numbered(["D0".into()])).await;
     wait(100).await;

@@ -56,6 +56,11 @@ impl Outbox {
         self.ordered.push_back(Outgoing::Message(message, true));
     }
 
+    /// For messages that can wait. Half of the room is left for those that cannot.
+    pub fn has_spare_urgent_room(&self) -> bool {
+        self.urgent.len() < MAX_URGENT / 2
+    }
+
     /// Overtakes the backlog. Messages are dropped if the broker lets too many of them wait.
     pub fn push_urgent(&mut self, outgoing: Outgoing) {
         if self.urgent.len() < MAX_URGENT || !matches!(outgoing, Outgoing::Message(..)) {

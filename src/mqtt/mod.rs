@@ -6,6 +6,7 @@
 
 mod commands;
 mod connection;
+mod device_states;
 mod packets;
 mod session;
 mod sparkplug;

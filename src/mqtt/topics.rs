@@ -1,17 +1,16 @@
 //! The JSON formats: a topic for each tag, or a batch for each scan.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-
-use serde_json::json;
 
 use super::commands::WriteCommand;
 use super::connection::{Outbox, Outgoing, PACKET_OVERHEAD};
+use super::device_states::DeviceStates;
 use super::packets::{MAX_INCOMING_BYTES, Message, Received};
 use super::{Format, Readiness};
 use crate::config::{MqttConfig, MqttFormat};
 use crate::history::{EVENTS, Position, Record, SeriesNames};
-use crate::plant::{Device, Plant, State};
+use crate::plant::{Device, Plant};
 use crate::tag::{Reading, Value, ValueError};
 
 const RESTORED_AT_ONCE: u32 = 1000;
@@ -30,8 +29,7 @@ pub struct Topics {
     config: Arc<MqttConfig>,
     plant: Arc<Plant>,
     has_greeted: bool,
-    /// The state last sent for each device.
-    states: HashMap<Arc<str>, String>,
+    states: DeviceStates,
     /// Devices, and the tag to go on from, whose current values the broker may have lost.
     to_restore: Vec<(Arc<Device>, u32)>,
     /// While values of the format `tags` are left over: the next series to clear.
@@ -69,7 +67,7 @@ impl Topics {
             .and_then(|note| serde_json::from_slice::<Retained>(&note).ok());
         // Another prefix may be another gateway's by now; its `status` says offline otherwise.
         let old = note.filter(|old| old.prefix == config.prefix).unwrap_or_default();
-        let states = old.devices.into_iter().map(|name| (name, String::new())).collect();
+        let states = DeviceStates::new(plant.clone(), old.devices);
         let to_clear = (old.has_tags && config.format != MqttFormat::Tags).then_some(0);
         Self { config, plant, has_greeted: false, states, to_restore, to_clear, is_note_due: true }
     }
@@ -84,8 +82,19 @@ impl Topics {
             Some(first + RESTORED_AT_ONCE as usize).filter(|&next| next < names.iter().len());
     }
 
+    /// Those that find no room stay due.
+    fn send_states(&mut self, out: &mut Outbox) {
+        while out.has_spare_urgent_room()
+            && let Some(change) = self.states.next_change()
+        {
+            self.is_note_due |= change.payload.is_empty();
+            let message = self.retained(&format!("devices/{}", change.device), change.payload);
+            out.push_urgent(Outgoing::Message(message, false));
+        }
+    }
+
     fn note_retained(&self) {
-        let devices = self.states.keys().cloned().collect();
+        let devices = self.states.names().cloned().collect();
         let retained = Retained {
             prefix: self.config.prefix.clone(),
             devices,
@@ -203,11 +212,12 @@ impl Format for Topics {
         if !std::mem::replace(&mut self.has_greeted, true) {
             out.push_urgent(Outgoing::Message(self.retained("status", "online"), false));
         }
+        self.send_states(out);
         if let Some(first) = self.to_clear {
             self.clear_old_values(out, first);
             return Readiness::Busy;
         }
-        if std::mem::take(&mut self.is_note_due) {
+        if self.states.are_all_sent() && std::mem::take(&mut self.is_note_due) {
             self.note_retained();
         }
         let Some((old, first)) = self.to_restore.pop() else { return Readiness::Ready };
@@ -237,32 +247,8 @@ impl Format for Topics {
     }
 
     fn devices_changed(&mut self, out: &mut Outbox) {
-        let catalog = self.plant.catalog();
-        let mut changed: Vec<_> = self
-            .states
-            .extract_if(|name, _| !catalog.contains_key(name))
-            .map(|(name, _)| (name, String::new()))
-            .collect();
-        for (name, device) in
-            catalog.iter().filter(|(_, device)| device.state() != State::Connecting)
-        {
-            let state = device.update_status(|status| match &status.reason {
-                Some(reason) => {
-                    format!("{{\"state\":{},\"reason\":{}}}", json!(status.state), json!(reason))
-                }
-                None => json!({ "state": status.state }).to_string(),
-            });
-            if self.states.insert(name.clone(), state.clone()).as_ref() != Some(&state) {
-                changed.push((name.clone(), state));
-            }
-        }
-        self.is_note_due |= !changed.is_empty();
-        for (name, state) in changed {
-            out.push_urgent(Outgoing::Message(
-                self.retained(&format!("devices/{name}"), state),
-                false,
-            ));
-        }
+        self.is_note_due |= self.states.find_changes();
+        self.send_states(out);
     }
 
     fn record(&mut self, out: &mut Outbox, record: &Record, is_replay: bool) {

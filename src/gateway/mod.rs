@@ -89,6 +89,8 @@ impl Gateway {
     fn open(config: &Arc<Config>, duty: Duty, supervisor: &Supervisor) -> anyhow::Result<Self> {
         let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
         let plant = Plant::new(writer.history(), config.write_timeout);
+        // The first commit may drop unsent data that has grown too old, and must count it as lost.
+        plant.history.set_consumer(config.mqtt.is_some());
         let users = Arc::new(Users::new(config.users.clone()));
         let config = watch::Sender::new(config.clone());
         let (reloads, requests) = Reloads::channel();

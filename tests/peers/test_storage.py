@@ -49,6 +49,19 @@ def test_unsent_data_that_retention_drops_is_counted(rig):
     assert gateway.get("status")["history"]["lost_samples"] >= loss["samples"]
 
 
+def test_unsent_data_that_a_start_drops_is_counted(rig):
+    plc = busy_plc(rig)
+    mqtt = f'[mqtt]\nurl = "mqtt://127.0.0.1:{free_port()}"\n'
+    history = '[history]\ncommit_interval = "100ms"\nmax_age = "{}"\n'
+    gateway = Gateway(rig, history.format("60s") + mqtt + plc.device("plc", BUSY))
+    until(lambda: len(gateway.get("history/plc/n")["samples"]) > 500, seconds=60, pause=0.5)
+    gateway.process.stop()
+    gateway.path.write_text(gateway.head + history.format("1s") + mqtt)
+    gateway.start()
+    # Each scan has a sample of both tags.
+    until(lambda: gateway.get("status")["history"]["lost_samples"] >= 2 * 500)
+
+
 def test_a_damaged_file_is_set_aside(rig):
     plc, file = busy_plc(rig), rig.folder / "t/data/history.redb"
     file.parent.mkdir(parents=True)

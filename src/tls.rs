@@ -16,6 +16,9 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
 use crate::new_files::NewFiles;
 
+/// A system's whole list of CAs takes about a tenth of this.
+const MAX_PEM_BYTES: u64 = 4 << 20;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsFiles {
     pub cert_file: PathBuf,
@@ -28,7 +31,7 @@ pub struct Contents(Vec<Option<Fingerprint>>);
 
 impl Contents {
     pub fn of<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Self {
-        let digest = |path: &PathBuf| Some(Fingerprint::of(&crate::text_file::read(path).ok()?));
+        let digest = |path: &PathBuf| Some(Fingerprint::of(&read_pem(path).ok()?));
         Self(paths.into_iter().map(digest).collect())
     }
 }
@@ -76,9 +79,13 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
+fn read_pem(path: &Path) -> anyhow::Result<Vec<u8>> {
+    crate::text_file::read_at_most(path, MAX_PEM_BYTES).map_err(anyhow::Error::msg)
+}
+
 fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
+    let certificates: Vec<_> = read_pem(path)
+        .and_then(|pem| Ok(CertificateDer::pem_slice_iter(&pem).collect::<Result<_, _>>()?))
         .with_context(|| format!("cannot read {}", path.display()))?;
     Some(certificates)
         .filter(|all| !all.is_empty())
@@ -88,7 +95,7 @@ fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>
 fn read_identity(
     files: &TlsFiles,
 ) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
-    let key = PrivateKeyDer::from_pem_file(&files.key_file);
+    let key = read_pem(&files.key_file).and_then(|pem| Ok(PrivateKeyDer::from_pem_slice(&pem)?));
     let key = key.with_context(|| {
         format!(
             "cannot read a key from {}; it must be PEM, without a passphrase",

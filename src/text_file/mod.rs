@@ -14,6 +14,8 @@ pub use replace::{NewFile, Replacement, write_atomically};
 
 /// Half a million tags fit.
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+/// Parsed TOML can take hundreds of times the size of its file.
+const MAX_SMALL_FILE_BYTES: u64 = 256 << 10;
 
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     read_at_most(path, MAX_FILE_BYTES)
@@ -24,7 +26,10 @@ pub fn read_at_most(path: &Path, max_bytes: u64) -> Result<Vec<u8>, String> {
         std::io::ErrorKind::NotFound => "there is no such file".to_string(),
         kind => format!("cannot read the file: {kind}"),
     };
-    let too_large = || format!("the file is larger than {} MiB", max_bytes >> 20);
+    let too_large = || match max_bytes >> 20 {
+        0 => format!("the file is larger than {} KiB", max_bytes >> 10),
+        mib => format!("the file is larger than {mib} MiB"),
+    };
     let file = std::fs::File::open(path).map_err(describe)?;
     let size = file.metadata().map_err(describe)?.len();
     if size > max_bytes {
@@ -36,9 +41,9 @@ pub fn read_at_most(path: &Path, max_bytes: u64) -> Result<Vec<u8>, String> {
     if len as u64 > max_bytes { Err(too_large()) } else { Ok(bytes) }
 }
 
-/// For formats that are Unicode by definition.
+/// For small files that are Unicode by definition, such as a model or a password.
 pub fn read_unicode(path: &Path) -> Result<String, String> {
-    decode_unicode(&read(path)?).map(|(text, _)| text)
+    decode_unicode(&read_at_most(path, MAX_SMALL_FILE_BYTES)?).map(|(text, _)| text)
 }
 
 /// How a Unicode file was saved, so that it can be saved in the same way again.

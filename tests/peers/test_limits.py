@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import openpyxl
 import pytest
 
-from rig import BINARY, Gateway, Simulator, until
+from rig import BINARY, Gateway, Simulator, free_port, until
 
 CAPPED = ("prlimit", f"--as={512 << 20}", BINARY)
 HEAD = b"name,address,description\n"
@@ -117,3 +117,29 @@ def test_an_oversized_config_is_refused_by_check_and_by_a_reload(rig, config, ro
     assert gateway.value("oven/a") == 7
     result = run_capped(rig, "check", "-c", gateway.path)
     assert (result.returncode, cause in result.stderr) == (2, True), result.stderr[-500:]
+
+
+def test_a_config_that_cannot_fit_into_the_memory_is_refused(rig):
+    gateway = capped_gateway(rig)
+    tags = "".join(f't{n}={{address="DM1"}}\n' for n in range(200_000))
+    assert "fits into the 512 MiB" in gateway.reload(f"{OVEN}[devices.oven.tags]\n{tags}")
+    assert gateway.request("GET", "config")[0] == 400
+    assert gateway.value("oven/a") == 7
+
+
+@pytest.mark.parametrize(
+    ("file", "section", "cause"),
+    [
+        ("profiles/cpm2a.toml", "", "larger than 256 KiB"),
+        ("big", '[mqtt]\nurl = "mqtt://127.0.0.1:PORT"\nusername = "u"\npassword_file = "big"', "larger than 256 KiB"),
+        ("big", '[mqtt]\nurl = "mqtts://127.0.0.1:PORT"\nca_file = "big"', "larger than 4 MiB"),
+        ("big", '[relay]\nlisten = "127.0.0.1:PORT"\ncert_file = "big"\nkey_file = "big"', "larger than 4 MiB"),
+    ],
+)
+def test_an_oversized_file_that_the_config_names_is_refused(rig, file, section, cause):
+    gateway = capped_gateway(rig)
+    (gateway.folder / "profiles").mkdir()
+    with (gateway.folder / file).open("wb") as sparse:
+        sparse.truncate(700 << 20)
+    assert cause in gateway.reload(OVEN + section.replace("PORT", str(free_port())))
+    assert gateway.value("oven/a") == 7

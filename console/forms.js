@@ -22,6 +22,8 @@ const DEVICE = [
   ["cycle", "Cycle", "100ms"],
   ["timeout", "Time-out", "1s"],
   ["demoted_interval", "Retry a failure every", "5s"],
+  ["max_age", "Age limit of values", "follows the scan"],
+  ["check_identity", "Check the PLC's model", FLAG],
   ["relay_id", "Relay id", "none"],
   ["monitor_mode_for_writes", "Switch to MONITOR to write", FLAG, "hostlink"],
 ];
@@ -84,7 +86,8 @@ function collect(form, fields, old) {
   const values = structuredClone(old);
   for (const [name, , hint] of fields) {
     const text = entered(form, name).trim();
-    if (text === current(old, name)) continue;
+    // An input drops line breaks, which is no change by the user.
+    if (text === current(old, name).replace(/[\r\n]/g, "").trim()) continue;
     const [key, holder] = name.startsWith("alarm.") ? [name.slice(6), (values.alarm ??= {})] : [name, values];
     if (text === "") delete holder[key];
     else if (hint === FLAG) holder[key] = text === "true";

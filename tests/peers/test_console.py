@@ -298,3 +298,27 @@ def test_an_engineer_trusts_a_client_and_ends_a_transfer(rig, page):
     press(page.get_by_role("dialog"), "End transfer")
     expect(table_row(page, "1001")).not_to_contain_text("engineer, since")
     gateway.wait_for_state("press", "online")
+
+
+def test_a_form_changes_only_what_the_user_has_changed(rig, page):
+    gateway = Gateway(
+        rig,
+        '[devices.d]\nmodel = "cj2"\nconnect = "none"\nmax_age = "9s"\ncheck_identity = false\ntrace = false\n'
+        'tags.a = { address = "D0", type = "u64", max = 9223372036854775807, deadband = 1.0, unit = "V", '
+        'description = " two\\nlines" }\n',
+    )
+    before, dialog = gateway.path.read_text(), page.get_by_role("dialog")
+    open_console(page, gateway, "tags")
+    press(row(page, "d.a"), "Edit")
+    dialog.get_by_label("Unit").fill("A")
+    press(dialog, "Save")
+    expect(dialog).to_have_count(0)
+    assert gateway.path.read_text() == before.replace('"V"', '"A"')
+
+    go_to(page, "Configuration")
+    press(table_row(page, "none"), "Edit")
+    expect(dialog.get_by_label("Check the PLC")).to_have_value("false")
+    dialog.get_by_label("Age limit").fill("8s")
+    press(dialog, "Save")
+    expect(dialog).to_have_count(0)
+    assert gateway.path.read_text() == before.replace('"V"', '"A"').replace('"9s"', '"8s"')

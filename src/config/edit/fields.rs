@@ -10,6 +10,7 @@ use crate::text_file::shorten;
 
 /// Each new key costs a pass over the file.
 const MAX_KEYS: usize = 64;
+const FIRST_INEXACT_INTEGER: f64 = (1u64 << 53) as f64;
 const MAX_LOGGED_VALUE_BYTES: usize = 120;
 pub const MAX_LOGGED_BYTES: usize = 1500;
 
@@ -24,7 +25,7 @@ pub fn update(text: &mut Text, path: &[&str], old: &Fields, new: &Fields) -> Res
     // New keys go in first, so that the table never stands empty.
     for (key, json) in in_usual_order(new) {
         match (old.get(key), json) {
-            (Some(old), _) if old == json => {}
+            (Some(old), _) if is_unchanged(old, json) => {}
             (Some(Json::Object(old)), Json::Object(new)) => update(text, &path_to(key), old, new)?,
             _ => text.set(&path_to(key), &to_toml(json)?),
         }
@@ -33,6 +34,16 @@ pub fn update(text: &mut Text, path: &[&str], old: &Fields, new: &Fields) -> Res
         text.remove(&path_to(key));
     }
     Ok(())
+}
+
+/// A browser sends 1.0 back as 1, and a number that it cannot hold exactly as text.
+fn is_unchanged(old: &Json, new: &Json) -> bool {
+    let is_small = old.as_f64().is_some_and(|number| number.abs() < FIRST_INEXACT_INTEGER);
+    match (old, new) {
+        (Json::Number(old), Json::Number(new)) if is_small => old.as_f64() == new.as_f64(),
+        (Json::Number(old), Json::String(new)) if !is_small => old.to_string() == *new,
+        _ => old == new,
+    }
 }
 
 fn in_usual_order(fields: &Fields) -> Vec<(&str, &Json)> {
@@ -57,7 +68,7 @@ fn to_value(json: &Json) -> Result<Value, EditError> {
         Json::Bool(state) => (*state).into(),
         // The escapes of JSON are those of TOML, which would else write a text over several lines.
         Json::String(text) if text.contains('\n') => {
-            json.to_string().parse().map_err(|_| refusal())?
+            json.to_string().replace('\u{7f}', "\\u007F").parse().map_err(|_| refusal())?
         }
         Json::String(text) => text.into(),
         // TOML has no integer this large, and a float would round it.
@@ -144,7 +155,9 @@ pub fn describe_change(old: &Fields, new: &Fields) -> String {
         let before = value_in(&old, key);
         let after = value_in(&new, key);
         // A tag file has its numbers as text, which is no change.
-        (before.as_ref().map(plain_text) != after.as_ref().map(plain_text)).then(|| {
+        let is_same = |(old, new)| is_unchanged(old, new) || plain_text(old) == plain_text(new);
+        let has_changed = !before.as_ref().zip(after.as_ref()).is_some_and(is_same);
+        has_changed.then(|| {
             format!("{}: {} -> {}", key.escape_debug(), show(key, before), show(key, after))
         })
     };

@@ -124,3 +124,29 @@ fn the_encoding_and_its_mark_are_kept() {
         }
     }
 }
+
+#[test]
+fn numbers_that_a_browser_sends_back_are_not_rewritten_and_new_ones_are_not_rounded() {
+    let text = format!(
+        "{OVEN}tags.a = {{ address = 'DM0', scale = 2.0, offset = 1e3 }}\n\
+         tags.b = {{ address = 'DM4', type = 'u64', max = 9_223_372_036_854_775_807 }}\n"
+    );
+    let folder = Folder::new(&text);
+    let scaled = json!({ "address": "DM0", "scale": 2, "offset": 1000 });
+    assert_eq!(folder.set_tag("a", scaled), "no setting has changed");
+    folder.set_tag("b", json!({ "address": "DM4", "type": "u64", "max": i64::MAX.to_string() }));
+    assert_eq!(folder.read("c.toml"), text);
+
+    for max in [i64::MAX as u64 - 1, u64::MAX - 1] {
+        folder.set_tag("b", json!({ "address": "DM4", "type": "u64", "max": max }));
+        assert!(folder.read("c.toml").contains(&max.to_string()));
+    }
+}
+
+#[test]
+fn a_text_of_several_lines_may_hold_any_character() {
+    let folder = Folder::new(OVEN);
+    let tag = json!({ "address": "DM0", "description": "a\n\u{7f}\u{1}" });
+    folder.set_tag("a", tag.clone());
+    assert_eq!(folder.snapshot().tag("oven", "a").unwrap(), object(tag));
+}

@@ -483,6 +483,15 @@ components:
         active: { type: boolean }
         acknowledged: { type: boolean }
         acknowledged_by: { type: [string, "null"] }
+        comment:
+          description: The last one, if an OPC UA client has given any.
+          properties: { user: { type: string }, text: { type: string } }
+        last_change:
+          description: Absent if nothing has happened since the raise.
+          properties:
+            state: { enum: [cleared, acknowledged, commented] }
+            number: { type: integer }
+            ts: { $ref: "#/components/schemas/Time" }
     Offer:
       properties:
         id: { type: string }

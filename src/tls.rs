@@ -114,7 +114,7 @@ pub fn own_certificate(
     let folder = certs_dir.join("tls");
     let files = TlsFiles { cert_file: folder.join("cert.pem"), key_file: folder.join("key.pem") };
     if !files.cert_file.exists() {
-        let mut names = opcua::crypto::X509Data::computer_hostnames();
+        let mut names = opcua_crypto::X509Data::computer_hostnames();
         names.retain(|name| name.is_ascii());
         names.extend(["localhost".into(), "127.0.0.1".into()]);
         let mut parameters = rcgen::CertificateParams::new(names)?;

@@ -32,13 +32,45 @@ pub struct Alarm {
     pub active: bool,
     pub acknowledged: bool,
     pub acknowledged_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub comment: Option<Comment>,
+    /// None if nothing has happened since it was raised.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_change: Option<Change>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Comment {
+    pub user: String,
+    pub text: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub state: Transition,
+    /// Counted from the raise.
+    pub number: u32,
+    pub ts: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Transition {
     Raised,
     Cleared,
     Acknowledged,
+    Commented,
+}
+
+impl Alarm {
+    pub fn change(&self) -> Change {
+        self.last_change.unwrap_or(Change { state: Transition::Raised, number: 0, ts: self.raised })
+    }
+
+    fn note(&mut self, state: Transition) {
+        let number = self.change().number.wrapping_add(1);
+        self.last_change = Some(Change { state, number, ts: Timestamp::now() });
+    }
 }
 
 pub struct Board {
@@ -103,6 +135,8 @@ impl Board {
                     active: true,
                     acknowledged: false,
                     acknowledged_by: None,
+                    comment: None,
+                    last_change: None,
                 };
                 self.by_due.insert((due, id.clone()));
                 self.pending.insert(id, (due, alarm));
@@ -126,20 +160,29 @@ impl Board {
             && let Some((_, id)) = self.by_due.pop_first()
             && let Some((_, alarm)) = self.pending.remove(&id)
         {
-            let alarm = Alarm { raised: Timestamp::now(), ..alarm };
+            // The time tells one raise from the next, so two never share it.
+            let now = Timestamp::now();
+            let is_taken = self.alarms.get(&id).is_some_and(|earlier| earlier.raised == now);
+            let alarm = Alarm { raised: Timestamp(now.0 + i64::from(is_taken)), ..alarm };
             self.transitions.push((Transition::Raised, alarm.clone()));
             self.alarms.insert(id, alarm);
         }
     }
 
-    pub fn acknowledge(&mut self, id: &AlarmId, user: &str) -> bool {
+    pub fn acknowledge(&mut self, id: &AlarmId, user: &str, comment: Option<Comment>) -> bool {
         let found = self.alarms.get(id).map(|alarm| alarm.acknowledged);
         if found == Some(false) {
             self.update(id, Transition::Acknowledged, |alarm| {
-                (alarm.acknowledged, alarm.acknowledged_by) = (true, Some(user.into()))
+                alarm.acknowledged = true;
+                alarm.acknowledged_by = Some(user.into());
+                alarm.comment = comment.or(alarm.comment.take());
             });
         }
         found.is_some()
+    }
+
+    pub fn comment(&mut self, id: &AlarmId, comment: Comment) {
+        self.update(id, Transition::Commented, |alarm| alarm.comment = Some(comment));
     }
 
     pub fn retain(&mut self, has_rule: impl Fn(&AlarmId) -> bool) {
@@ -148,13 +191,17 @@ impl Board {
         for (_, alarm) in self.alarms.extract_if(.., |id, _| !has_rule(id)) {
             let message =
                 format!("{} (the alarm was removed from the configuration)", alarm.message);
-            self.transitions.push((Transition::Cleared, Alarm { message, active: false, ..alarm }));
+            // Nobody can acknowledge it any more, so clients must not wait for that.
+            let mut alarm = Alarm { message, active: false, acknowledged: true, ..alarm };
+            alarm.note(Transition::Cleared);
+            self.transitions.push((Transition::Cleared, alarm));
         }
     }
 
     fn update(&mut self, id: &AlarmId, transition: Transition, change: impl FnOnce(&mut Alarm)) {
         let Some(alarm) = self.alarms.get_mut(id) else { return };
         change(alarm);
+        alarm.note(transition);
         self.transitions.push((transition, alarm.clone()));
         if !alarm.active && alarm.acknowledged {
             self.alarms.remove(id);
@@ -211,7 +258,7 @@ mod tests {
         );
         assert_eq!(run(&mut board, 0, &[None, Some(91.0), Some(10.0)]), [(2, Cleared)]);
         assert_eq!(board.alarms().len(), 1);
-        assert!(board.acknowledge(&id(), "alice"));
-        assert!(board.alarms().is_empty() && !board.acknowledge(&id(), "alice"));
+        assert!(board.acknowledge(&id(), "alice", None));
+        assert!(board.alarms().is_empty() && !board.acknowledge(&id(), "alice", None));
     }
 }

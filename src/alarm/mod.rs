@@ -14,9 +14,27 @@ use tokio::time::Instant;
 
 use crate::plant::{Catalog, Device, Event, EventKind, Plant, State};
 use crate::tag::{Level, Observation, Reading, Value};
-use board::{Board, Transition};
+use crate::time::Timestamp;
+use board::{Board, Comment, Transition};
 
 pub use board::{Alarm, AlarmId};
+
+/// What an operator does about one raise of an alarm.
+pub struct Response<'a> {
+    pub raised: Timestamp,
+    pub user: &'a str,
+    pub acknowledges: bool,
+    pub comment: &'a str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResponseError {
+    /// The alarm has been raised again since, and the operator has not seen that.
+    OtherRaise,
+    /// It is cleared and acknowledged.
+    NotListed,
+    AlreadyAcknowledged,
+}
 
 pub struct Alarms {
     plant: Arc<Plant>,
@@ -37,7 +55,27 @@ impl Alarms {
 
     /// Returns whether there was such an alarm.
     pub fn acknowledge(&self, id: &AlarmId, user: &str) -> bool {
-        self.change(|board| board.acknowledge(id, user))
+        self.change(|board| board.acknowledge(id, user, None))
+    }
+
+    pub fn get(&self, id: &AlarmId) -> Option<Alarm> {
+        self.board.lock().get(id).cloned()
+    }
+
+    pub fn respond(&self, id: &AlarmId, response: Response<'_>) -> Result<(), ResponseError> {
+        let comment = Comment { user: response.user.into(), text: response.comment.into() };
+        self.change(|board| {
+            match board.get(id).ok_or(ResponseError::NotListed)? {
+                alarm if alarm.raised != response.raised => return Err(ResponseError::OtherRaise),
+                _ if !response.acknowledges => board.comment(id, comment),
+                alarm if alarm.acknowledged => return Err(ResponseError::AlreadyAcknowledged),
+                _ => {
+                    let comment = Some(comment).filter(|comment| !comment.text.is_empty());
+                    board.acknowledge(id, response.user, comment);
+                }
+            }
+            Ok(())
+        })
     }
 
     pub async fn run(&self) {
@@ -127,29 +165,42 @@ impl Alarms {
             self.plant.history.change_notes(transitions.iter().map(note).collect());
         }
         for (transition, alarm) in transitions {
-            let (state, message) = match transition {
-                Transition::Raised => ("raised", alarm.message.clone()),
-                Transition::Cleared => ("cleared", format!("cleared: {}", alarm.message)),
-                Transition::Acknowledged => (
-                    "acknowledged",
-                    format!(
-                        "acknowledged by {}: {}",
-                        alarm.acknowledged_by.as_deref().unwrap_or_default(),
-                        alarm.message
-                    ),
-                ),
-            };
-            let event = Event::new(EventKind::Alarm, message)
-                .on(alarm.id.device, alarm.id.tag)
-                .with("state", state)
-                .with("level", alarm.id.level);
-            let event = event
-                .with("severity", alarm.severity)
-                .with("value", alarm.value)
-                .with("user", alarm.acknowledged_by);
-            self.plant.announce(event.troubling(transition == Transition::Raised));
+            self.plant.announce(alarm.event().troubling(transition == Transition::Raised));
         }
         result
+    }
+}
+
+impl Alarm {
+    /// The event of its last change.
+    pub fn event(&self) -> Event {
+        let change = self.change();
+        let own = &self.message;
+        let user = match (change.state, &self.comment) {
+            (Transition::Commented, Some(comment)) => Some(comment.user.as_str()),
+            _ => self.acknowledged_by.as_deref(),
+        };
+        let name = user.unwrap_or_default();
+        let message = match change.state {
+            Transition::Raised => own.clone(),
+            Transition::Cleared => format!("cleared: {own}"),
+            Transition::Acknowledged => format!("acknowledged by {name}: {own}"),
+            Transition::Commented => format!("commented on by {name}: {own}"),
+        };
+        let mut event = Event::new(EventKind::Alarm, message)
+            .on(self.id.device.clone(), self.id.tag.clone())
+            .with("state", change.state)
+            .with("level", self.id.level)
+            .with("severity", self.severity)
+            .with("value", &self.value)
+            .with("user", user)
+            .with("comment", self.comment.as_ref().map(|comment| &comment.text))
+            .with("raised", self.raised)
+            .with("change", change.number)
+            .with("active", self.active)
+            .with("acknowledged", self.acknowledged);
+        event.ts = change.ts;
+        event
     }
 }
 

@@ -1,7 +1,6 @@
 //! The handle that a service keeps for as long as it acts for a user.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::watch;
 
@@ -13,7 +12,6 @@ pub struct Login(Arc<Rights>);
 
 #[derive(Debug)]
 struct Rights {
-    id: u64,
     name: String,
     /// None once the login has ended.
     role: watch::Sender<Option<Role>>,
@@ -21,17 +19,7 @@ struct Rights {
 
 impl Login {
     pub(super) fn new(name: &str, role: Role) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Self(Arc::new(Rights {
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            name: name.into(),
-            role: watch::Sender::new(Some(role)),
-        }))
-    }
-
-    /// The same for all logins of one user with one password, and never used again after they end.
-    pub fn id(&self) -> u64 {
-        self.0.id
+        Self(Arc::new(Rights { name: name.into(), role: watch::Sender::new(Some(role)) }))
     }
 
     pub fn name(&self) -> &str {

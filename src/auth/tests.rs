@@ -100,7 +100,6 @@ async fn a_removed_user_or_a_changed_password_ends_the_logins_for_good() {
         users.replace(alice_and_bob());
         assert_eq!(login.role(), None);
         assert!(users.console.find(&cookie).is_none());
-        assert_ne!(users.log_in("alice", "right", HERE).await.unwrap().id(), login.id());
         assert_eq!(other.role(), Some(Role::Viewer));
     }
 }

@@ -198,6 +198,7 @@ fn describe(device: &DeviceConfig, tag: &Tag) -> Value {
         "byte_order": format!("{:?}", tag.format.order).to_lowercase(),
         "encoding": tag.format.encoding.name(),
         "history": !details.hidden_from_history,
+        "opcua_type": details.is_opcua_datetime.then_some("datetime"),
         "alarm": alarm,
     })
 }

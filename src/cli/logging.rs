@@ -27,7 +27,7 @@ pub struct Options {
         help_heading = "Logging"
     )]
     log_format: Format,
-    /// What to log: warn, info, debug, or a filter such as "plcgate=info,opcua_server=debug"
+    /// What to log: warn, info, debug, or a filter such as "plcgate=info,plcgate::opcua=debug"
     #[arg(
         long,
         global = true,

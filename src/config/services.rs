@@ -94,6 +94,18 @@ pub struct OpcUaConfig {
     pub advertise: Option<(String, u16)>,
     pub allow_insecure: bool,
     pub anonymous: Option<Role>,
+    /// A folder of CA certificates and revocation lists.
+    pub trusted_cas: Option<PathBuf>,
+    /// The `host:port` of each client that waits for the gateway to connect.
+    pub reverse_connect: Vec<String>,
+}
+
+const MAX_REVERSE_CLIENTS: usize = 20;
+
+fn parse_client_url(url: &str) -> Result<String, String> {
+    let rest = url.strip_prefix("opc.tcp://").ok_or("must be like \"opc.tcp://scada:4843\"")?;
+    let (host, port) = split_host_port(rest.split('/').next().unwrap_or(rest), None)?;
+    Ok(crate::transport::join_host_port(&host, port))
 }
 
 impl OpcUaConfig {
@@ -106,8 +118,19 @@ impl OpcUaConfig {
                 Some(listen.port()),
             )
         };
+        let trusted_cas = section.path("trusted_cas");
+        if let Some(folder) = trusted_cas.as_ref().filter(|folder| !folder.is_dir()) {
+            section.error("trusted_cas", format!("there is no folder {}", folder.display()));
+        }
+        let reverse_connect = section.list("reverse_connect", parse_client_url).unwrap_or_default();
+        if reverse_connect.len() > MAX_REVERSE_CLIENTS {
+            section
+                .error("reverse_connect", format!("takes at most {MAX_REVERSE_CLIENTS} clients"));
+        }
         Self {
             listen,
+            trusted_cas,
+            reverse_connect,
             advertise: section.parse("advertise", parse_advertised),
             allow_insecure: section.flag("allow_insecure").unwrap_or(false),
             anonymous: read_anonymous(section, users),

@@ -265,6 +265,7 @@ fn read_details(section: &Section<'_>) -> Details {
         unit: section.text("unit"),
         description: section.text("description"),
         hidden_from_history: section.flag("history") == Some(false),
+        is_opcua_datetime: section.choice("opcua_type", &[("datetime", ())]).is_some(),
         alarm: section.section("alarm").map(|alarm| read_alarm(&alarm)),
     };
     if scale == Some(0.0) {
@@ -332,6 +333,10 @@ fn check_keys_fit_type(section: &Section<'_>, tag: &Tag) {
     refuse_unless(
         matches!(scalar, Scalar::String(_) | Scalar::Chars(_) | Scalar::Char),
         &["encoding"],
+    );
+    refuse_unless(
+        matches!(scalar, Scalar::Date | Scalar::DateAndTime | Scalar::Dtl | Scalar::Ldt),
+        &["opcua_type"],
     );
     if let Some(rule) = &tag.details.alarm {
         let has_limits = rule.low_low.or(rule.low).or(rule.high).or(rule.high_high).is_some();

@@ -88,6 +88,7 @@ impl Gateway {
     /// Takes the data folder. There are no lines or services yet.
     fn open(config: &Arc<Config>, duty: Duty, supervisor: &Supervisor) -> anyhow::Result<Self> {
         let writer = Writer::open(&config.data_dir, config.history, Timestamp::now())?;
+        writer.history().note_interruption();
         let plant = Plant::new(writer.history(), config.write_timeout);
         // The first commit may drop unsent data that has grown too old, and must count it as lost.
         plant.history.set_consumer(config.mqtt.is_some());

@@ -15,6 +15,7 @@
 mod codec;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod interruptions;
 mod notes;
 mod overlay;
 mod progress;
@@ -23,6 +24,7 @@ mod reader;
 mod run;
 mod segment;
 mod store;
+mod summary;
 mod tail;
 mod writer;
 
@@ -43,6 +45,7 @@ use store::Store;
 pub use notes::NoteChange;
 pub use query::{Mark, Page, Query};
 pub use reader::Reader;
+pub use summary::{Extreme, InForce, Summarizer, Summary};
 pub use writer::{Writer, WriterThread};
 
 pub type Position = u64;

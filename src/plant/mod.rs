@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 
 use crate::driver::Mode;
-use crate::history::History;
+use crate::history::{History, Position};
 use crate::tag::{Bad, Cause, Reading};
 use crate::time::Timestamp;
 
@@ -41,6 +41,8 @@ const EVENTS_KEPT: usize = 4096;
 pub struct Changes {
     pub device: Arc<Device>,
     pub time: Timestamp,
+    /// In the history log.
+    pub position: Position,
     pub readings: Vec<(u32, Reading)>,
 }
 

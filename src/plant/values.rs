@@ -145,7 +145,7 @@ impl LockedValues<'_> {
             let sample = Sample { time, reading: reading.clone() };
             self.values.live[*tag as usize] = Live { sample, position };
         }
-        let changes = Changes { device: self.device.clone(), time, readings };
+        let changes = Changes { device: self.device.clone(), time, position, readings };
         let _ = self.plant.changes.send(Arc::new(changes));
     }
 }

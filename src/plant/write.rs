@@ -1,5 +1,6 @@
 //! The one path that every write takes: rights, type, range, deadline, audit event.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot};
@@ -8,7 +9,7 @@ use tokio::time::Instant;
 use super::line::MAX_QUEUED_WRITES;
 use super::{Device, Event, EventKind, Plant};
 use crate::driver::WriteFault;
-use crate::tag::{Payload, Value, ValueError};
+use crate::tag::{Payload, Tag, Value, ValueError};
 
 /// Names and values come from the network, and the audit trail must not grow by what a stranger sends.
 const MAX_AUDITED_BYTES: usize = 512;
@@ -134,7 +135,8 @@ impl Drop for Receipt {
 /// A write that has passed every check, on its way to the line.
 pub struct WriteJob {
     pub device: Arc<Device>,
-    pub tag: u32,
+    /// The tag, or the part of it that is written.
+    pub tag: Tag,
     pub payload: Payload,
     /// It does not begin after this.
     pub deadline: Instant,
@@ -166,12 +168,23 @@ impl Plant {
         self: &Arc<Self>,
         request: WriteRequest<'_>,
     ) -> impl Future<Output = Result<(), WriteError>> + use<> {
+        self.write_elements(request, None)
+    }
+
+    /// Like `write`. With `elements`, only those of an array are written.
+    pub fn write_elements(
+        self: &Arc<Self>,
+        request: WriteRequest<'_>,
+        elements: Option<Range<usize>>,
+    ) -> impl Future<Output = Result<(), WriteError>> + use<> {
         let value = request.value.as_ref().ok();
         let shown = value.map_or("an invalid value".into(), Value::brief);
+        let first_element = elements.as_ref().map(|elements| elements.start);
+        let place = first_element.map(|first| format!(" at element {first}")).unwrap_or_default();
         let message = match request.via {
-            Channel::Mqtt => format!("write of {shown} over MQTT"),
-            Channel::OpcUa => format!("write of {shown} by {} over OPC UA", request.user),
-            Channel::Http => format!("write of {shown} by {} over HTTP", request.user),
+            Channel::Mqtt => format!("write of {shown}{place} over MQTT"),
+            Channel::OpcUa => format!("write of {shown}{place} by {} over OPC UA", request.user),
+            Channel::Http => format!("write of {shown}{place} by {} over HTTP", request.user),
         };
         let audited = value.map(|value| {
             if value.to_string().len() > MAX_AUDITED_BYTES {
@@ -184,6 +197,7 @@ impl Plant {
             .on(clipped(request.device), Some(clipped(request.tag)))
             .with("user", request.user)
             .with("via", request.via)
+            .with("first_element", first_element)
             .with("value", audited);
 
         let (caller, outcome) = oneshot::channel();
@@ -193,7 +207,7 @@ impl Plant {
             pending: Some((event, caller)),
         };
         let deadline = request.made + self.write_timeout();
-        match self.check(request, deadline) {
+        match self.check(request, elements, deadline) {
             Ok((device, tag, payload)) => {
                 let line = device.line.writes.clone();
                 if let Err(mpsc::error::TrySendError::Full(job)) =
@@ -217,8 +231,9 @@ impl Plant {
     fn check(
         &self,
         request: WriteRequest<'_>,
+        elements: Option<Range<usize>>,
         deadline: Instant,
-    ) -> Result<(Arc<Device>, u32, Payload), WriteError> {
+    ) -> Result<(Arc<Device>, Tag, Payload), WriteError> {
         if let Some(veto) = request.veto {
             return Err(veto);
         }
@@ -232,6 +247,13 @@ impl Plant {
                 "the tag is read-only; set access = \"rw\" to write it",
             ));
         }
+        let tag = match elements {
+            None => tag.clone(),
+            Some(elements) => tag.part(elements).ok_or_else(|| {
+                let message = "the tag lacks those elements, or they share a word with others";
+                WriteError::new(WriteFailure::OutOfRange, message)
+            })?,
+        };
         let payload = tag.encode(&request.value?)?;
         if let Some(reason) = device.unavailable_reason() {
             return Err(WriteError::new(WriteFailure::Unavailable, format!("not sent: {reason}")));
@@ -242,6 +264,6 @@ impl Plant {
                 "not sent: the command was held up on its way, and may be out of date",
             ));
         }
-        Ok((device, index, payload))
+        Ok((device, tag, payload))
     }
 }

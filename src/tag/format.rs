@@ -1,6 +1,6 @@
 //! Bytes of PLC memory to values, and back.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use encoding_rs::Encoding;
 
@@ -106,6 +106,28 @@ impl Format {
                 Scalar::I8 | Scalar::U8 => self.data_type.elements() % 2 == 1,
                 _ => false,
             }
+    }
+
+    /// The format of some elements of an array, and the byte at which they start.
+    /// None if the array lacks some, or if single bytes would split a word.
+    pub(super) fn part(&self, elements: Range<usize>) -> Option<(Self, u32)> {
+        let count = u16::try_from(elements.len()).ok().filter(|&count| count > 0)?;
+        let start = elements.start as u32;
+        if elements.end > self.data_type.count?.into() {
+            return None;
+        }
+        let mut part =
+            Self { data_type: DataType { count: Some(count), ..self.data_type }, ..*self };
+        let unit_bytes = if self.memory.has_words() { 2 } else { 1 };
+        if self.data_type.scalar == Scalar::Bool && self.memory != Memory::Flags {
+            let bit = u32::from(self.first_bit) + start;
+            part.first_bit = (bit % (8 * unit_bytes)) as u8;
+            return Some((part, bit / (8 * unit_bytes) * unit_bytes));
+        }
+        let offset = start * self.data_type.scalar.width();
+        let splits_a_word =
+            !offset.is_multiple_of(unit_bytes) || part.shares_a_word() && !self.shares_a_word();
+        (!splits_a_word).then_some((part, offset))
     }
 
     pub fn decode(&self, bytes: &[u8]) -> Result<Value, String> {

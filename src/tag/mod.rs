@@ -14,6 +14,7 @@ mod text;
 mod value;
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -49,6 +50,8 @@ pub struct Details {
     pub unit: Option<String>,
     pub description: Option<String>,
     pub hidden_from_history: bool,
+    /// OPC UA serves this date as a DateTime, not as text.
+    pub is_opcua_datetime: bool,
     pub alarm: Option<AlarmRule>,
 }
 
@@ -130,6 +133,15 @@ impl Tag {
     /// Checks a value that is to be written against the tag's type and limits, and encodes it.
     pub fn encode(&self, value: &Value) -> Result<Payload, ValueError> {
         self.format.encode(&value.try_map(&|element| self.to_raw(element))?)
+    }
+
+    /// Some elements of an array as a tag of their own, so that a write touches no others.
+    /// None unless the array has them all, and they can be written without the others.
+    pub fn part(&self, elements: Range<usize>) -> Option<Self> {
+        let (format, offset) = self.format.part(elements)?;
+        let span =
+            Span { offset: self.place.span.offset + offset, len: format.size(), ..self.place.span };
+        Some(Self { format, place: Place { span, ..self.place }, ..self.clone() })
     }
 
     /// Whether `new` differs enough from the last reported reading to be reported.

@@ -35,6 +35,7 @@ pub const COLUMNS: &[&str] = &[
     "byte_order",
     "encoding",
     "history",
+    "opcua_type",
     "alarm.low_low",
     "alarm.low",
     "alarm.high",

@@ -131,7 +131,7 @@ def test_a_request_that_is_still_being_sent_loses_its_rights(rig, change, status
         connection.sendall(body)
         assert int(connection.recv(1000).split()[1]) == status
     assert plc.tell("writes") == "0"
-    assert "D1" not in gateway.path.read_text()
+    assert '"D1"' not in gateway.path.read_text()
 
 
 def test_an_engineer_who_removes_herself_gets_the_answer(rig):

@@ -183,9 +183,7 @@ def test_the_last_value_arrives_with_its_own_time_and_a_plain_status(plant, samp
     }
     for _, data in recorder.changes:
         assert data.StatusCode.value == 0
-        assert data.SourceTimestamp == stored[data.Value.Value] or (
-            data.SourceTimestamp is None and sampling != "as created"
-        )
+        assert data.SourceTimestamp == stored[data.Value.Value]
 
 
 def test_a_constant_tag_goes_bad_with_its_plc_and_alarms_come_as_events(plant):

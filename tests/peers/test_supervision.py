@@ -97,7 +97,7 @@ def test_each_part_works_again_after_a_panic(rig, faults):
     client = opcua.connect(rig, ua_port)
     gateway.process.wait_for_log("refuses the site")
     parts = [
-        *("the OPC UA server's task", "OPC UA", "HTTP", "MQTT", "the relay", "dial-in", "the uplink"),
+        *("OPC UA", "HTTP", "MQTT", "the relay", "dial-in", "the uplink"),
         *("the alarm task", "the loss report", "the history", "the log"),
         *("the signal handler", "the health socket", "the link to systemd"),
     ]

@@ -72,7 +72,7 @@ impl Line {
             }
         };
         let index = direct.device;
-        let tag = device.tag(job.tag);
+        let tag = &job.tag.clone();
         let mut terms = WriteTerms::new(device.config.timeout, job.deadline);
         job.begin();
         let outcome = direct.write(tag, &job.payload, &mut terms).await;

@@ -2,20 +2,16 @@
 
 use std::sync::Arc;
 
-use opcua::server::ContinuationPoint;
-use opcua::server::node_manager::HistoryNode;
-use opcua::types::{
-    DataValue, DateTime, HistoryData, ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
-};
+use opcua_types::{DateTime, ReadRawModifiedDetails, StatusCode};
 
-use super::nodes::{Item, Node};
-use super::{attributes, variant};
+use super::{Page, Reader, unavailable};
 use crate::history::{History, Mark, Position, Query, SeriesId};
+use crate::opcua::datum::Datum;
+use crate::opcua::value::Kind;
 use crate::time::Timestamp;
 
 /// What is left to send of one node's answer.
-#[derive(Clone)]
-struct Remainder {
+pub struct Remainder {
     missing_first_bound: Option<Timestamp>,
     query: Option<Query>,
     missing_last_bound: Option<Timestamp>,
@@ -23,68 +19,32 @@ struct Remainder {
     values_left: Option<usize>,
 }
 
-fn unavailable(_: String) -> StatusCode {
-    StatusCode::BadResourceUnavailable
-}
-
 pub async fn read(
-    history: &Arc<History>,
-    node: Node,
+    reader: &Reader<'_>,
     details: &ReadRawModifiedDetails,
-    request: &mut HistoryNode,
-    timestamps: TimestampsToReturn,
-    largest_page: usize,
-) -> Result<StatusCode, StatusCode> {
-    let Item::Tag(index) = node.item else {
-        return Err(StatusCode::BadHistoryOperationUnsupported);
-    };
-    let tag = node.device.tag(index);
-    if !tag.has_history() || details.is_read_modified {
-        return Err(StatusCode::BadHistoryOperationUnsupported);
-    }
-    let mut rest = match request.continuation_point() {
-        Some(point) => {
-            point.get::<Remainder>().cloned().ok_or(StatusCode::BadContinuationPointInvalid)?
-        }
-        None => plan(history, node.device.series[index as usize], details).await?,
-    };
+    mut rest: Remainder,
+) -> Result<Page<Remainder>, StatusCode> {
     let asked = Some(details.num_values_per_node as usize).filter(|&count| count > 0);
-    let fitting = (largest_page * 16 / (15 + tag.place.span.len as usize)).max(1);
     let page_len =
-        [asked, rest.values_left].into_iter().flatten().fold(fitting.min(largest_page), usize::min);
-
-    let missing = |time| DataValue {
-        source_timestamp: Some(variant::to_time(time)),
-        ..variant::status_only(StatusCode::BadBoundNotFound)
-    };
+        [asked, rest.values_left].into_iter().flatten().fold(reader.page_len, usize::min);
+    let missing = |time| Datum::bad(StatusCode::BadBoundNotFound, time);
     let mut values: Vec<_> = rest.missing_first_bound.take().map(missing).into_iter().collect();
     if let Some(query) = rest.query {
-        let page = history
-            .query(Query { limit: page_len - values.len(), ..query })
-            .await
-            .map_err(unavailable)?;
-        for sample in &page.samples {
-            let value = variant::to_data_value(sample, tag.value_kind());
-            values.push(
-                attributes::trim(value, request.index_range(), timestamps)
-                    .unwrap_or_else(variant::status_only),
-            );
-        }
+        let limit = page_len - values.len();
+        let page = reader.history.query(Query { limit, ..query }).await.map_err(unavailable)?;
+        let kind = Kind::of(reader.tag);
+        values.extend(page.samples.iter().map(|sample| Datum::of_sample(sample, kind)));
         rest.query = page.next.map(|next| query.continued(next));
     }
     if rest.query.is_none() && values.len() < page_len {
         values.extend(rest.missing_last_bound.take().map(missing));
     }
     rest.values_left = rest.values_left.map(|left| left - values.len());
-    if (rest.query.is_some() || rest.missing_last_bound.is_some()) && rest.values_left != Some(0) {
-        request.set_next_continuation_point(Some(ContinuationPoint::new(Box::new(rest))));
-    }
-    let status = if values.is_empty() { StatusCode::GoodNoData } else { StatusCode::Good };
-    request.set_result(HistoryData { data_values: Some(values) });
-    Ok(status)
+    let has_more = rest.query.is_some() || rest.missing_last_bound.is_some();
+    Ok(Page { values, next: (has_more && rest.values_left != Some(0)).then_some(rest) })
 }
 
-async fn plan(
+pub async fn plan(
     history: &Arc<History>,
     series: SeriesId,
     details: &ReadRawModifiedDetails,

@@ -1,14 +1,39 @@
 //! Values and qualities as OPC UA has them.
 
-use opcua::types::{
-    Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId,
-};
+use chrono::{NaiveDate, NaiveDateTime, NaiveTime};
+use opcua_types::{DataTypeId, DateTime, StatusCode, Variant, VariantScalarTypeId};
 
+use super::datum::array_of;
 use crate::plant::WriteFailure;
-use crate::tag::{Cause, Sample, Value, ValueError, ValueKind};
+use crate::tag::{Cause, Reading, Scalar, Tag, Value, ValueError, ValueKind};
 use crate::time::Timestamp;
 
-pub fn data_type(kind: ValueKind) -> (DataTypeId, VariantScalarTypeId) {
+const TICKS_PER_MILLI: i64 = 10_000;
+/// From 1601, where OPC UA's time starts, to 1970.
+const EPOCH_TICKS: i64 = 116_444_736_000_000_000;
+
+/// The type in which a tag is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Plain(ValueKind),
+    /// An S7 date. It has no zone, so its digits are served as UTC.
+    DateTime,
+}
+
+impl Kind {
+    pub fn of(tag: &Tag) -> Self {
+        if tag.details.is_opcua_datetime { Self::DateTime } else { Self::Plain(tag.value_kind()) }
+    }
+
+    pub fn data_type(self) -> DataTypeId {
+        match self {
+            Self::Plain(kind) => data_type(kind).0,
+            Self::DateTime => DataTypeId::DateTime,
+        }
+    }
+}
+
+fn data_type(kind: ValueKind) -> (DataTypeId, VariantScalarTypeId) {
     macro_rules! both {
         ($name:ident) => {
             (DataTypeId::$name, VariantScalarTypeId::$name)
@@ -31,11 +56,34 @@ pub fn data_type(kind: ValueKind) -> (DataTypeId, VariantScalarTypeId) {
 }
 
 /// A stored value that `kind` cannot hold keeps a type of its own.
-pub fn to_variant(value: &Value, kind: ValueKind) -> Variant {
-    match value.fitted_to(kind) {
-        Some(fitted) => convert(&fitted, kind),
-        None => convert(value, own_kind(value)),
+pub fn to_variant(value: &Value, kind: Kind) -> Variant {
+    let fitted = match kind {
+        Kind::Plain(kind) => value.fitted_to(kind).map(|fitted| convert(&fitted, kind)),
+        Kind::DateTime => to_date_time(value),
+    };
+    fitted.unwrap_or_else(|| convert(value, own_kind(value)))
+}
+
+fn to_date_time(value: &Value) -> Option<Variant> {
+    match value {
+        Value::Text(text) => {
+            let midnight = || text.parse().map(|date: NaiveDate| date.and_time(NaiveTime::MIN));
+            let moment = text.parse::<NaiveDateTime>().or_else(|_| midnight()).ok()?;
+            Some(DateTime::from(moment.and_utc()).into())
+        }
+        Value::Array(elements) => {
+            let elements = elements.iter().map(to_date_time).collect::<Option<_>>()?;
+            Some(array_of(VariantScalarTypeId::DateTime, elements))
+        }
+        _ => None,
     }
+}
+
+/// As the tag's text. A time of day stays in it, so that a DATE refuses it instead of dropping it.
+fn from_date_time(time: &DateTime, tag: &Tag) -> Value {
+    let moment = time.as_chrono().naive_utc();
+    let is_date = tag.format.data_type.scalar == Scalar::Date && moment.time() == NaiveTime::MIN;
+    Value::text(moment.format(if is_date { "%F" } else { "%FT%T%.f" }).to_string())
 }
 
 fn own_kind(value: &Value) -> ValueKind {
@@ -70,14 +118,19 @@ fn convert(value: &Value, kind: ValueKind) -> Variant {
         (&Value::F64(number), _) => number.into(),
         (Value::Text(text), _) => (**text).into(),
         (Value::Array(elements), _) => {
-            let elements: Vec<_> = elements.iter().map(|element| convert(element, kind)).collect();
-            Array::new(data_type(kind).1, elements).map_or(Variant::Empty, Variant::from)
+            let elements = elements.iter().map(|element| convert(element, kind)).collect();
+            array_of(data_type(kind).1, elements)
         }
     }
 }
 
 /// Any type of number is taken; the write path then checks that the value fits the tag exactly.
-pub fn to_value(variant: &Variant) -> Result<Value, ValueError> {
+pub fn to_value(variant: &Variant, tag: Option<&Tag>) -> Result<Value, ValueError> {
+    if let (Variant::DateTime(time), Some(tag)) = (variant, tag)
+        && Kind::of(tag) == Kind::DateTime
+    {
+        return Ok(from_date_time(time, tag));
+    }
     Ok(match *variant {
         Variant::Boolean(state) => Value::Bool(state),
         Variant::SByte(number) => Value::Int(number.into()),
@@ -95,7 +148,8 @@ pub fn to_value(variant: &Variant) -> Result<Value, ValueError> {
             Value::Array(bytes.as_ref().iter().map(|&byte| Value::Int(byte.into())).collect())
         }
         Variant::Array(ref array) => {
-            Value::Array(array.values.iter().map(to_value).collect::<Result<_, _>>()?)
+            let elements = array.values.iter().map(|element| to_value(element, tag));
+            Value::Array(elements.collect::<Result<_, _>>()?)
         }
         _ => {
             return Err(ValueError::Type(
@@ -105,26 +159,21 @@ pub fn to_value(variant: &Variant) -> Result<Value, ValueError> {
     })
 }
 
+pub fn ticks(time: Timestamp) -> i64 {
+    time.0.saturating_mul(TICKS_PER_MILLI).saturating_add(EPOCH_TICKS).max(0)
+}
+
 pub fn to_time(time: Timestamp) -> DateTime {
     time.to_chrono().into()
 }
 
-pub fn to_data_value(sample: &Sample, kind: ValueKind) -> DataValue {
-    let time = Some(to_time(sample.time));
-    let status =
-        sample.reading.as_ref().map_or_else(|bad| bad_status(bad.cause), |_| StatusCode::Good);
-    let value = sample.reading.as_ref().ok().map(|value| to_variant(value, kind));
-    DataValue {
-        value,
-        status: Some(status),
-        source_timestamp: time,
-        server_timestamp: time,
-        ..DataValue::null()
-    }
+/// None for OPC UA's null time. Parts of a millisecond are dropped.
+pub fn from_time(time: &DateTime) -> Option<Timestamp> {
+    (!time.is_null()).then(|| Timestamp(time.as_chrono().timestamp_millis()))
 }
 
-pub fn status_only(status: StatusCode) -> DataValue {
-    DataValue { status: Some(status), ..DataValue::null() }
+pub fn status(reading: &Reading) -> StatusCode {
+    reading.as_ref().map_or_else(|bad| bad_status(bad.cause), |_| StatusCode::Good)
 }
 
 fn bad_status(cause: Cause) -> StatusCode {

@@ -191,3 +191,36 @@ fn a_deadband_hides_neither_the_raising_nor_the_clearing_of_an_alarm() {
     assert!([(95, 103), (106, 97), (99, 98), (3, -1), (-1, 2)].into_iter().all(is_news));
     assert!(![(90, 97), (101, 109), (99, 100)].into_iter().any(is_news));
 }
+
+#[test]
+fn a_part_of_an_array_lies_where_its_elements_lie() {
+    let arrays = [
+        ("cp1h", "D10", ["u8[5]", "i16[3]", "f64[2]", "bool[20]"]),
+        ("fx3u", "D10", ["u8[6]", "i16[3]", "i32[3]", "f32[2]"]),
+        ("fx3u", "M5", ["bool[20]"; 4]),
+        ("s7-1500", "DB1.DBX3.5", ["bool[20]"; 4]),
+        ("s7-1500", "DB1.DBB4", ["u8[5]", "i16[3]", "i64[2]", "char[3]"]),
+    ];
+    let mut random = fastrand::Rng::with_seed(1);
+    for (model, address, data_type) in
+        arrays.iter().flat_map(|(m, a, types)| types.map(|it| (m, a, it)))
+    {
+        let address = if *model == "cp1h" && data_type == "bool[20]" { "W3.09" } else { address };
+        let text = format!("tags.t = {{ address = \"{address}\", type = \"{data_type}\" }}");
+        let device = crate::testing::device(model, &text);
+        let whole = &device.tags[0];
+        let memory: Vec<u8> = (0..whole.place.span.len).map(|_| random.u8(0x20..0x70)).collect();
+        let Ok(Value::Array(elements)) = whole.decode(&memory) else { panic!("{text}") };
+        let count = elements.len();
+        assert!(whole.part(0..count).is_some() && whole.part(1..count + 1).is_none());
+        for range in (0..count).flat_map(|start| (start + 1..=count).map(move |end| start..end)) {
+            let Some(part) = whole.part(range.clone()) else {
+                assert!(data_type.starts_with("u8") && *model != "s7-1500", "{text}: {range:?}");
+                continue;
+            };
+            let start = (part.place.span.offset - whole.place.span.offset) as usize;
+            let decoded = part.decode(&memory[start..][..part.place.span.len as usize]);
+            assert_eq!(decoded, Ok(Value::Array(elements[range].into())), "{text}");
+        }
+    }
+}

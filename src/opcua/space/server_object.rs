@@ -19,9 +19,10 @@ const PROFILES: &[&str] = &[
     "Server/Methods",
     "Server/StandardEventSubscription",
     "Server/ACBaseCondition",
-    "Server/ACAcknowledgeableAlarm",
+    "Server/ACAckAlarm",
     "Server/HistoricalRawData",
     "Server/HistoricalDataAtTime",
+    "Server/BaseHistoricalEvent",
     "Server/ReverseConnect",
 ];
 

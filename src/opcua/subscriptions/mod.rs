@@ -12,6 +12,8 @@ mod item;
 mod monitoring;
 mod publishing;
 mod subscription;
+#[cfg(test)]
+mod tests;
 mod values;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};

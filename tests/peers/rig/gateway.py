@@ -112,7 +112,7 @@ class Gateway:
         address = f"http://127.0.0.1:{self.http_port}{'' if path.startswith('/') else '/api/v1/'}{urllib.parse.quote(path, safe='/?&=')}"
         try:
             response = _opener.open(
-                urllib.request.Request(address, data, login | (headers or {}), method=method), timeout=30
+                urllib.request.Request(address, data, login | (headers or {}), method=method), timeout=100
             )
         except urllib.error.HTTPError as refusal:
             response = refusal

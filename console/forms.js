@@ -46,7 +46,7 @@ const TAG_DETAILS = [
   ["byte_order", "Byte order", ["", "abcd", "cdab", "badc", "dcba"]],
   ["encoding", "Text encoding", "utf-8"],
   ["history", "In history queries", FLAG],
-  ["opcua_type", "OPC UA type of a date", ["", "datetime"]],
+  ["opcua_type", "Dates over OPC UA", ["", "datetime"]],
 ];
 /** @type {Field[]} */
 const ALARM = [

@@ -9,41 +9,59 @@ use std::time::Duration;
 const TOLERANCE_MS: i64 = 1000;
 /// A larger difference that stays for this long is no hold-up: the client's clock was set, or drifts.
 const RELEARN_MS: i64 = 10_000;
+/// It must also be seen in this many different seconds, since two stalls can be equally long.
+const RELEARN_SIGHTINGS: u32 = 5;
 
 #[derive(Clone, Copy)]
 struct Steady {
     difference: i64,
     since: i64,
+    last_seen: i64,
+    sightings: u32,
+}
+
+impl Steady {
+    fn new(difference: i64, arrived: i64) -> Self {
+        Self { difference, since: arrived, last_seen: arrived, sightings: 1 }
+    }
+
+    fn see(&mut self, difference: i64, arrived: i64) {
+        if self.difference.abs_diff(difference) > TOLERANCE_MS as u64 {
+            *self = Self::new(difference, arrived);
+        } else if arrived - self.last_seen >= 1000 {
+            self.last_seen = arrived;
+            self.sightings = self.sightings.saturating_add(1);
+        }
+    }
+
+    fn has_lasted(&self) -> bool {
+        self.last_seen - self.since >= RELEARN_MS && self.sightings >= RELEARN_SIGHTINGS
+    }
 }
 
 #[derive(Default)]
 pub struct Lag {
     least: Option<i64>,
     steady: Option<Steady>,
-    last_sent: i64,
-    last_delay: Duration,
+    first_sent: Option<i64>,
+    has_clock_moved: bool,
 }
 
 impl Lag {
     /// Takes each request of a connection. Both times are in milliseconds, on clocks of their own.
     pub fn delay(&mut self, sent: i64, arrived: i64) -> Duration {
-        // A stamp that does not move says nothing new.
-        if std::mem::replace(&mut self.last_sent, sent) == sent {
-            return self.last_delay;
-        }
+        self.has_clock_moved |= *self.first_sent.get_or_insert(sent) != sent;
         let difference = arrived.saturating_sub(sent);
-        let is_near =
-            |steady: &Steady| steady.difference.abs_diff(difference) <= TOLERANCE_MS as u64;
-        let steady = self.steady.filter(is_near).unwrap_or(Steady { difference, since: arrived });
+        let steady = self.steady.get_or_insert(Steady::new(difference, arrived));
+        steady.see(difference, arrived);
         let least = match self.least {
-            Some(least) if arrived - steady.since < RELEARN_MS => least.min(difference),
+            Some(least) if !steady.has_lasted() => least.min(difference),
             _ => difference,
         };
-        self.steady = Some(steady);
         self.least = Some(least);
         let delay = difference.saturating_sub(least).saturating_sub(TOLERANCE_MS);
-        self.last_delay = Duration::from_millis(delay.max(0) as u64);
-        self.last_delay
+        // A client without a clock gives every request the same stamp, which says nothing.
+        Duration::from_millis(if self.has_clock_moved { delay.max(0) as u64 } else { 0 })
     }
 }
 

@@ -153,7 +153,7 @@ impl Channel {
     }
 
     /// The largest response that the client takes.
-    pub fn max_response_bytes(&mut self) -> usize {
+    pub fn max_response_bytes(&self) -> usize {
         let Terms { send_chunk, max_send_bytes, max_send_chunks, .. } = self.terms;
         let each = self.tokens.for_sending().map_or(0, |token| token.body_bytes(send_chunk));
         max_send_bytes.min(each.saturating_mul(max_send_chunks))

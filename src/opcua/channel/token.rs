@@ -28,8 +28,7 @@ pub struct Token {
     /// None under the policy None.
     client_keys: Option<AesDerivedKeys>,
     lifetime: Duration,
-    /// A quarter later than the client is told, as the specification advises.
-    expires: Instant,
+    made: Instant,
 }
 
 impl Token {
@@ -63,7 +62,12 @@ impl Token {
             sender.derive_keys();
             security.policy.make_secure_channel_keys(sender.local_nonce(), sender.remote_nonce())
         });
-        Self { sender, client_keys, lifetime, expires: Instant::now() + lifetime + lifetime / 4 }
+        Self { sender, client_keys, lifetime, made: Instant::now() }
+    }
+
+    /// A quarter later than the client is told, for its messages that are still on their way.
+    fn expiry(&self) -> Instant {
+        self.made + self.lifetime + self.lifetime / 4
     }
 
     pub fn describe(&self) -> ChannelSecurityToken {
@@ -149,7 +153,7 @@ impl Token {
     }
 }
 
-/// The oldest first. It is the one that we send with.
+/// The oldest first.
 #[derive(Default)]
 pub struct Tokens(Vec<Token>);
 
@@ -165,20 +169,19 @@ impl Tokens {
     }
 
     pub fn expiry(&self) -> Option<Instant> {
-        self.0.last().map(|token| token.expires)
+        self.0.last().map(Token::expiry)
     }
 
-    pub fn for_sending(&mut self) -> Result<&Token, Refusal> {
-        let now = Instant::now();
-        while self.0.len() > 1 && self.0[0].expires <= now {
-            self.0.remove(0);
-        }
-        self.0.first().ok_or_else(|| StatusCode::BadSecureChannelClosed.into())
+    /// The oldest that is within its lifetime, since a client need not take it any longer.
+    pub fn for_sending(&self) -> Result<&Token, Refusal> {
+        let is_valid = |token: &&Token| token.made.elapsed() < token.lifetime;
+        let token = self.0.iter().find(is_valid).or(self.0.last());
+        token.ok_or_else(|| StatusCode::BadSecureChannelClosed.into())
     }
 
     pub fn unseal<'a>(&mut self, id: u32, frame: &'a mut [u8]) -> Result<&'a [u8], Refusal> {
         let now = Instant::now();
-        let is_it = |token: &Token| token.sender.token_id() == id && token.expires > now;
+        let is_it = |token: &Token| token.sender.token_id() == id && token.expiry() > now;
         let index = self.0.iter().position(is_it).ok_or_else(|| {
             let cause = "it uses a token that is unknown, or has expired";
             Refusal::new(StatusCode::BadSecureChannelTokenUnknown, cause)

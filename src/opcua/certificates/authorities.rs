@@ -11,13 +11,17 @@ use x509_parser::pem::Pem;
 use x509_parser::prelude::{CertificateRevocationList, FromDer, X509Certificate};
 use x509_parser::time::ASN1Time;
 
-use super::files_in;
+use super::{files_in, first_certificate};
+
+/// Where OPC UA applications and openssl keep their files. No other subfolder is read, since it
+/// could hold rejected certificates.
+const SUBFOLDERS: [&str; 3] = ["", "certs", "crl"];
 
 #[derive(Default)]
 pub struct Authorities {
     /// Certificates and revocation lists, each in DER.
     items: Vec<Vec<u8>>,
-    /// A file that should hold a revocation list or a certificate, and does not.
+    /// A file that should hold a revocation list, and does not.
     damaged: Option<String>,
 }
 
@@ -37,29 +41,65 @@ fn parse_list(der: &[u8]) -> Option<CertificateRevocationList<'_>> {
     CertificateRevocationList::from_der(der).ok().map(|(_, list)| list)
 }
 
-fn read_items(path: &Path) -> Option<Vec<Vec<u8>>> {
-    let is_item = |der: &[u8]| parse_certificate(der).is_some() || parse_list(der).is_some();
-    let bytes = crate::text_file::read(path).ok()?;
-    if is_item(&bytes) {
-        return Some(vec![bytes]);
-    }
-    let blocks = Pem::iter_from_buffer(&bytes).map(|block| Some(block.ok()?.contents));
-    let blocks: Vec<_> = blocks.collect::<Option<_>>()?;
-    (!blocks.is_empty() && blocks.iter().all(|block| is_item(block))).then_some(blocks)
+/// A revocation list, or a certificate without what follows it.
+fn item(der: &[u8]) -> Option<Vec<u8>> {
+    first_certificate(der).or_else(|| parse_list(der).map(|_| der)).map(Vec::from)
+}
+
+/// Such as `plant.crl`, `plant.crl.pem` and `crl.der`.
+fn is_named_as_list(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let name = name.trim_end_matches(".pem").trim_end_matches(".der");
+    name == "crl" || name.ends_with(".crl")
 }
 
 impl Authorities {
     pub fn read(folder: &Path) -> Self {
         let mut found = Self::default();
-        for path in files_in(folder).into_iter().filter(|path| path.is_file()) {
-            let is_list = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("crl"));
-            match read_items(&path) {
-                Some(items) => found.items.extend(items),
-                None if is_list => found.damaged = Some(path.display().to_string()),
-                None => {}
-            }
-        }
+        let paths = SUBFOLDERS.iter().flat_map(|name| files_in(&folder.join(name)));
+        // A link to a list that is gone counts as a damaged list.
+        paths.filter(|path| path.is_file() || !path.exists()).for_each(|path| found.add(&path));
         found
+    }
+
+    /// Whatever else the file holds, such as a key or a comment, is skipped.
+    fn add(&mut self, path: &Path) {
+        let bytes = crate::text_file::read(path).unwrap_or_default();
+        // PEM is ASCII, so this drops only comments, byte order marks and the zeros of UTF-16.
+        let text: String = bytes
+            .iter()
+            .filter(|byte| (1..128).contains(*byte))
+            .map(|&it| char::from(it))
+            .collect();
+        let blocks = Pem::iter_from_buffer(text.as_bytes()).flatten();
+        let items: Vec<_> = match item(&bytes) {
+            Some(only) => vec![only],
+            None => blocks.filter_map(|block| item(&block.contents)).collect(),
+        };
+        let lists = items.iter().filter(|der| parse_list(der).is_some()).count();
+        let expected = text.matches("BEGIN X509 CRL").count().max(is_named_as_list(path).into());
+        if lists < expected {
+            self.damaged = Some(path.display().to_string());
+        }
+        self.items.extend(items);
+    }
+
+    /// Why the certificate's issuer does not vouch for it, if that is in the folder.
+    pub fn hint(&self, client: &X509Certificate<'_>) -> Option<String> {
+        let all = self.items.iter().filter_map(|der| parse_certificate(der));
+        let named = all.filter(|each| each.subject() == client.issuer());
+        let issuer = named.max_by_key(|each| each.is_ca())?;
+        let name = issuer.subject();
+        let usage = client.extended_key_usage().ok().flatten();
+        Some(if !issuer.is_ca() {
+            format!("its issuer \"{name}\" is not marked as a CA")
+        } else if client.is_ca() {
+            "it is itself marked as a CA".into()
+        } else if usage.is_some_and(|usage| !usage.value.client_auth) {
+            "it lacks the usage clientAuth".into()
+        } else {
+            format!("the CA \"{name}\" has not signed it, or has used an outdated algorithm")
+        })
     }
 
     /// The lists are not verified: whoever can write to the folder can also remove the CA.

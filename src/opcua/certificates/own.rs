@@ -17,6 +17,7 @@ const VALID_DAYS: u32 = 30 * 365;
 const MAX_ADDRESSES: usize = 32;
 
 /// Loaded, and found to belong to its key.
+#[derive(Clone)]
 pub struct OwnCertificate {
     pub path: PathBuf,
     pub certificate: X509,
@@ -65,7 +66,7 @@ impl OwnCertificate {
 
 fn make(application_uri: &str, host: &str) -> anyhow::Result<(X509, PrivateKey)> {
     let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-    let addresses = interfaces.iter().filter(|each| !each.is_loopback() && !each.is_link_local());
+    let addresses = interfaces.iter().filter(|each| !each.is_link_local());
     let addresses = addresses.map(|each| each.ip().to_string()).filter(|address| address != host);
     let names = [host.to_string()].into_iter().chain(addresses.take(MAX_ADDRESSES)).collect();
     let title = application_uri.trim_start_matches("urn:").replace(':', " ");

@@ -1,6 +1,6 @@
 //! A client is let in only if a person, or a trusted CA, has vouched for its certificate.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use opcua_crypto::{KeySize, PublicKey, SecurityPolicy, X509};
 use opcua_types::StatusCode;
@@ -44,7 +44,11 @@ impl Certificates {
         policy: SecurityPolicy,
         trusted_cas: Option<&Path>,
     ) -> Result<TrustedClient, Refusal> {
-        let invalid = || Refusal::insecure("its certificate cannot be read, or has no RSA key");
+        let invalid = || {
+            Refusal::insecure(
+                "its certificate cannot be read, or has no RSA key of up to 4096 bits",
+            )
+        };
         let chain = split_chain(chain);
         let (&bytes, issuers) = chain.split_first().ok_or_else(invalid)?;
         let (_, parsed) = X509Certificate::from_der(bytes).map_err(|_| invalid())?;
@@ -69,9 +73,13 @@ impl Certificates {
             let is_blocked = self.block_marker(&client.thumbprint).exists();
             match authorities.judge(bytes, issuers) {
                 _ if is_blocked => return Err(self.reject(&certificate, &client, "was rejected")),
-                Verdict::Trusted => _ = std::fs::remove_file(&client.path),
+                Verdict::Trusted => {
+                    self.rejected_files(&client).for_each(|path| _ = std::fs::remove_file(path));
+                }
                 Verdict::Unknown => {
-                    let also = dates.err().map(|problem| format!(", and it {problem}"));
+                    let also = dates.err().map(|problem| format!("it {problem}"));
+                    let also = also.or_else(|| authorities.hint(&parsed));
+                    let also = also.map(|reason| format!(", and {reason}"));
                     let problem = format!("is not trusted{}", also.unwrap_or_default());
                     return Err(self.reject(&certificate, &client, &problem));
                 }
@@ -85,15 +93,22 @@ impl Certificates {
 
     fn trusts(&self, certificate: &X509) -> bool {
         let wanted = certificate.as_byte_string();
-        let is_it = |path: &std::path::PathBuf| {
-            read_certificate(path).is_some_and(|it| it.as_byte_string() == wanted)
-        };
+        let is_it =
+            |path: &PathBuf| read_certificate(path).is_some_and(|it| it.as_byte_string() == wanted);
         is_it(&self.path_of(certificate, true)) || files_in(&self.clients(true)).iter().any(is_it)
     }
 
+    /// Found by the thumbprint in their names, since version 0.1.0 spelled the rest differently.
+    fn rejected_files(&self, client: &ClientCertificate) -> impl Iterator<Item = PathBuf> {
+        let files = files_in(&self.clients(false)).into_iter();
+        files.filter(|path| {
+            path.file_name().is_some_and(|name| name.to_string_lossy().contains(&client.thumbprint))
+        })
+    }
+
     fn reject(&self, certificate: &X509, client: &ClientCertificate, problem: &str) -> Refusal {
-        let ClientCertificate { subject, thumbprint, path, .. } = client;
-        let is_known = path.exists();
+        let ClientCertificate { subject, thumbprint, .. } = client;
+        let is_known = self.rejected_files(client).next().is_some();
         if !is_known && let Err(error) = self.keep_rejected(certificate) {
             return Refusal::insecure(format!(
                 "the certificate of {subject:?} {problem}; {error:#}"

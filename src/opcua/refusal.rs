@@ -12,6 +12,8 @@ use tokio::time::Instant;
 const QUIET_TIME: Duration = Duration::from_secs(60);
 /// Different refusals in that time. Past it, they are only counted.
 const MAX_REMEMBERED: usize = 200;
+/// So that one client cannot hide the refusals of others.
+const MAX_PER_ADDRESS: usize = 40;
 const MAX_CAUSE_BYTES: usize = 600;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,6 +65,13 @@ struct Recent {
     left_out: u64,
 }
 
+impl Recent {
+    fn has_room_for(&self, address: IpAddr) -> bool {
+        let own = self.lines.keys().filter(|(from, _)| *from == address);
+        self.lines.len() < MAX_REMEMBERED && own.count() < MAX_PER_ADDRESS
+    }
+}
+
 #[derive(Default)]
 pub struct RefusalLog(Mutex<Recent>);
 
@@ -81,7 +90,7 @@ impl RefusalLog {
         let key = (address, line);
         if let Some(repeats) = recent.lines.get_mut(&key) {
             repeats.count += 1;
-        } else if recent.lines.len() < MAX_REMEMBERED {
+        } else if recent.has_room_for(address) {
             tracing::warn!("{}", key.1);
             recent.lines.insert(key, Repeats { since: Instant::now(), count: 0 });
         } else {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use opcua_core::comms::tcp_types::ReverseHelloMessage;
-use opcua_types::SimpleBinaryEncodable;
-use tokio::io::AsyncWriteExt;
+use opcua_types::{SimpleBinaryEncodable, StatusCode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 
+use super::channel::frame::HEADER_BYTES;
 use super::server::Server;
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -49,6 +50,18 @@ async fn wait_until_used(server: &Server, address: &str) -> Result<TcpStream, Op
     let mut first = [0];
     match stream.peek(&mut first).await {
         Ok(1) if first != *b"E" => Ok(stream),
+        Ok(1) => {
+            let status = read_refusal(&mut stream).await;
+            Err(status.map(|status| format!("{address} refuses the connection ({status})")))
+        }
         _ => Err(None),
     }
+}
+
+/// The status of an ERR. None if it only says that the client needs no further connection.
+async fn read_refusal(stream: &mut TcpStream) -> Option<StatusCode> {
+    let mut start = [0; HEADER_BYTES + 4];
+    tokio::time::timeout(CONNECT_TIME, stream.read_exact(&mut start)).await.ok()?.ok()?;
+    let status = StatusCode::from(u32::from_le_bytes(*start.last_chunk()?));
+    (status != StatusCode::BadTcpServerTooBusy).then_some(status)
 }

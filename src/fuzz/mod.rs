@@ -9,6 +9,7 @@ use crate::tag::{Payload, Value};
 use crate::tag_file::{self, Hints, import};
 
 pub use crate::history::fuzz::history;
+pub use crate::opcua::fuzz::opcua;
 pub use crate::relay::fuzz::relay;
 pub use protocols::{fx, hostlink, s7};
 
@@ -62,7 +63,7 @@ mod tests {
     #[test]
     fn the_seeds_and_their_mutations_break_nothing() {
         type Target = (&'static str, fn(&[u8]));
-        let targets: [Target; 7] = [
+        let targets: [Target; 8] = [
             ("hostlink", super::hostlink),
             ("fx", super::fx),
             ("s7", super::s7),
@@ -70,6 +71,7 @@ mod tests {
             ("relay", super::relay),
             ("tag_files", super::tag_files),
             ("history", super::history),
+            ("opcua", super::opcua),
         ];
         let mut random = fastrand::Rng::with_seed(1);
         for (name, target) in targets {

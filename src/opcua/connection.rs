@@ -237,3 +237,6 @@ impl<S: Stream> Connection<'_, S> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -11,6 +11,8 @@ mod decode;
 mod encode;
 mod events;
 mod feed;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod history;
 mod lag;
 mod limits;

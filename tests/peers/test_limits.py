@@ -30,6 +30,8 @@ def workbook(part, marker, piece, times):
                 file.write(before)
                 file.writelines([piece] * (times if part in name else 0))
                 file.write(found + after)
+        if piece == LONG_ROW:
+            new.writestr("xl/sharedStrings.xml", f"<sst><si><t>{'x' * 30_000}</t></si></sst>")
     return packed.getvalue()
 
 
@@ -37,7 +39,7 @@ def db_source(members):
     return b"DATA_BLOCK D\nSTRUCT\n" + members + b"\nEND_STRUCT;\nEND_DATA_BLOCK\n"
 
 
-LONG_ROW = b'<row><c t="str"><v>' + b"x" * 30_000 + b"</v></c></row>"
+LONG_ROW = b'<row><c t="s"><v>0</v></c></row>'
 OVERSIZED = {
     "rows": (lambda: HEAD + b"t,DM1\n" * 2_700_000, "more than 500000 tags"),
     "columns": (lambda: HEAD + b"a," * 8_000_000, "256 columns"),

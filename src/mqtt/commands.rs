@@ -190,3 +190,47 @@ impl Drop for Commands {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gateway::lines::Lines;
+    use crate::history::History;
+    use crate::sim::Simulator;
+    use crate::supervisor::Supervisor;
+    use crate::testing;
+
+    const CONFIG: &str = r#"
+        gateway.name = "test"
+        mqtt = { url = "mqtt://simulated", allow_writes = true }
+        [devices.plc]
+        model = "cpm2a"
+        connect = "tcp://simulated:1"
+        tags.t = { address = "DM0", access = "rw" }
+    "#;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_result_waits_for_the_new_value_but_at_most_2_seconds() {
+        testing::plug_in("simulated:1", Some(&Simulator::new("cpm2a", &[], 1).unwrap()));
+        let plant = Plant::new(Arc::new(History::default()), Duration::from_secs(5));
+        let config = testing::config(CONFIG);
+        let mut lines = Lines::new(plant.clone(), Supervisor::default());
+        lines.apply(&config).await;
+        let mqtt = Arc::new(config.mqtt.unwrap());
+        let mut commands = Commands::new(mqtt, plant.clone(), MqttVersion::V5, Vec::new());
+
+        for (is_delivered, seconds) in [(false, 2), (true, 1)] {
+            let value = Ok(Value::Int(seconds as i64));
+            let command = WriteCommand { device: "plc".into(), tag: "t".into(), value, id: None };
+            let began = Instant::now();
+            commands.submit(vec![command], began, None);
+            assert!(timeout(Duration::from_secs(1), commands.next_result()).await.is_err());
+            if is_delivered {
+                commands.note_delivered(plant.history.end());
+            }
+            let result = timeout(Duration::from_secs(60), commands.next_result()).await.unwrap();
+            let result: serde_json::Value = serde_json::from_slice(&result.payload).unwrap();
+            assert_eq!((&result["ok"], began.elapsed().as_secs()), (&true.into(), seconds));
+        }
+    }
+}

@@ -77,3 +77,30 @@ impl Link {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::Simulator;
+    use crate::testing;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_does_not_come_back_is_given_up_after_15_seconds() {
+        for (is_listening, problem) in [(true, "closes every connection"), (false, "plugged in")] {
+            let plc = Simulator::new("cpm2a", &[], 1).unwrap();
+            testing::plug_in("simulated:1", Some(&plc));
+            let config = testing::device("cpm2a", "");
+            let mut link = Link::default();
+            let visit = link.visit(&config, false).await.unwrap().unwrap();
+            link.keep(&config, visit);
+
+            plc.command("hang-up-after 0").unwrap();
+            testing::plug_in("simulated:1", is_listening.then_some(&plc));
+            let began = Instant::now();
+            let outcome = tokio::time::timeout(Duration::from_secs(60), link.visit(&config, false));
+            let error = outcome.await.unwrap().err().unwrap().to_string();
+            assert!(error.contains(problem), "{error}");
+            assert_eq!(began.elapsed().as_secs(), 15);
+        }
+    }
+}

@@ -193,7 +193,7 @@ impl Write {
         };
         let payload =
             value.and_then(|value| tag.encode(&value)).map_err(|error| Usage(error.to_string()))?;
-        let mut visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
+        let visit = Visit::open(&config).await.map_err(|problem| anyhow!(problem))?;
         // From here on, neither Ctrl-C nor a closed terminal may leave half a value in the PLC.
         let _signals = super::run::stop_signal()?;
         #[cfg(unix)]

@@ -152,7 +152,11 @@ pub enum WriteFault {
     Partial {
         done: usize,
         of: usize,
+        /// What the parts that are done hold, in words for the user.
+        amount: String,
         cause: Box<WriteFault>,
+        /// Why the write could not go on after `cause`.
+        reason: Option<String>,
     },
 }
 
@@ -178,8 +182,9 @@ impl fmt::Display for WriteFault {
             Self::Unknown(fault) => {
                 write!(f, "outcome unknown: the write was sent but not confirmed ({fault})")
             }
-            Self::Partial { done, of, cause } => {
-                write!(f, "only {done} of {of} parts were written; the next: {cause}")
+            Self::Partial { done, of, amount, cause, reason } => {
+                write!(f, "only {done} of {of} parts were written ({amount}); the next: {cause}")?;
+                reason.iter().try_for_each(|reason| write!(f, "; {reason}"))
             }
         }
     }

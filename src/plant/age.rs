@@ -49,6 +49,23 @@ pub struct Read {
 struct Deadline {
     at: Instant,
     max_age: Duration,
+    /// The line's `write_time` when the deadline was set.
+    write_time: Duration,
+}
+
+/// An age limit that has been passed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Overdue {
+    pub max_age: Duration,
+    /// Writes had the line for at least half of that time, so the PLC is not to blame.
+    pub is_due_to_writes: bool,
+}
+
+impl Deadline {
+    fn overdue(&self, write_time: Duration) -> Overdue {
+        let is_due_to_writes = write_time.saturating_sub(self.write_time) >= self.max_age / 2;
+        Overdue { max_age: self.max_age, is_due_to_writes }
+    }
 }
 
 /// One device's deadlines.
@@ -61,10 +78,9 @@ pub(super) struct Deadlines {
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Expired {
-    /// Each with the age limit that it has passed.
-    Tags(Vec<(u32, Duration)>),
+    Tags(Vec<(u32, Overdue)>),
     /// No read at all is answered, so slow blocks must not stay good until their own turn fails.
-    Device(Duration),
+    Device(Overdue),
 }
 
 impl Read {
@@ -79,10 +95,12 @@ impl Deadlines {
     }
 
     /// Returns whether the group's earlier values are all still in force.
-    pub fn renew(&mut self, read: Read, now: Instant) -> bool {
+    pub fn renew(&mut self, read: Read, now: Instant, write_time: Duration) -> bool {
         self.last_answer = Some(now);
         let earlier = match read.deadline().zip(read.max_age) {
-            Some((at, max_age)) => self.groups.insert(read.group, Deadline { at, max_age }),
+            Some((at, max_age)) => {
+                self.groups.insert(read.group, Deadline { at, max_age, write_time })
+            }
             None => self.groups.remove(&read.group),
         };
         earlier.is_some()
@@ -108,17 +126,18 @@ impl Deadlines {
         self.groups.values().map(|deadline| deadline.at).min()
     }
 
-    pub fn take_expired(&mut self, now: Instant) -> Option<Expired> {
+    pub fn take_expired(&mut self, now: Instant, write_time: Duration) -> Option<Expired> {
         let passed: HashMap<Group, Deadline> =
             self.groups.extract_if(|_, deadline| deadline.at <= now + EARLY_BY).collect();
         if passed.is_empty() {
             return None;
         }
-        let limit_of = |(tag, group)| Some((tag, passed.get(group)?.max_age));
-        let tags: Vec<(u32, Duration)> = (0..).zip(&self.group_of).filter_map(limit_of).collect();
-        let shortest = tags.iter().map(|&(_, max_age)| max_age).min()?;
+        let limit_of = |(tag, group)| Some((tag, passed.get(group)?.overdue(write_time)));
+        let tags: Vec<(u32, Overdue)> = (0..).zip(&self.group_of).filter_map(limit_of).collect();
+        let shortest =
+            tags.iter().map(|&(_, overdue)| overdue).min_by_key(|overdue| overdue.max_age)?;
         // An age limit is at least two rounds, so on a working line some read came in its later half.
-        if self.last_answer.is_none_or(|answer| now - answer >= shortest / 2) {
+        if self.last_answer.is_none_or(|answer| now - answer >= shortest.max_age / 2) {
             self.clear();
             return Some(Expired::Device(shortest));
         }
@@ -126,13 +145,26 @@ impl Deadlines {
     }
 }
 
-/// The reason is the same from scan to scan, although a default limit follows the line's speed.
-pub(super) fn too_old(max_age: Duration) -> Arc<Bad> {
-    let seconds = match max_age.as_secs_f64() {
-        short @ ..1.0 => format!("{short:.2}"),
-        long => format!("{long:.0}"),
-    };
-    Bad::new(Cause::NoReply, format!("not read for {seconds} s, so the last value is too old"))
+impl Overdue {
+    /// The reason is the same from scan to scan, although a default limit follows the line's speed.
+    pub fn bad(self) -> Arc<Bad> {
+        let seconds = match self.max_age.as_secs_f64() {
+            short @ ..1.0 => format!("{short:.2}"),
+            long => format!("{long:.0}"),
+        };
+        let cause = if self.is_due_to_writes { " while writes kept the line busy" } else { "" };
+        let reason = format!("not read for {seconds} s{cause}, so the last value is too old");
+        Bad::new(Cause::NoReply, reason)
+    }
+
+    /// For the event, when it has made all of a device's values bad.
+    fn message(self) -> String {
+        let cause = match self.is_due_to_writes {
+            true => "writes have kept the line too busy to read",
+            false => "no read has been answered",
+        };
+        format!("{cause} for {:.0} s, so all values are bad", self.max_age.as_secs_f64())
+    }
 }
 
 /// Wakes `Expiry` when a deadline comes that is earlier than those it knows.
@@ -193,10 +225,7 @@ impl Plant {
             drop(table);
             // With a `max_age` below the scan period, this would be news after every scan.
             if let Some(silence) = silence.filter(|_| device.config.max_age.is_none()) {
-                let message = format!(
-                    "no read has been answered for {:.0} s, so all values are bad",
-                    silence.as_secs_f64()
-                );
+                let message = silence.message();
                 self.announce(Event::about(EventKind::Device, device, message).troubling(true));
             }
             next

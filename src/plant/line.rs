@@ -1,9 +1,12 @@
 //! How the rest of the gateway reaches the task that owns a line.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, mpsc, oneshot};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Counters, Device, WriteJob};
@@ -58,19 +61,47 @@ pub struct LineHandle {
     pub stop: CancellationToken,
     /// Held by the line while it writes, and by whoever must not cut a write short.
     write_lock: Arc<tokio::sync::Mutex<()>>,
+    write_clock: Arc<Mutex<WriteClock>>,
+}
+
+/// Runs while the line writes.
+#[derive(Default)]
+struct WriteClock {
+    earlier: Duration,
+    running_since: Option<Instant>,
+}
+
+impl WriteClock {
+    fn total(&self) -> Duration {
+        self.earlier + self.running_since.map(|since| since.elapsed()).unwrap_or_default()
+    }
+}
+
+/// The line is writing for as long as this lives.
+pub struct WriteTurn {
+    clock: Arc<Mutex<WriteClock>>,
+    _lock: OwnedMutexGuard<()>,
+}
+
+impl Drop for WriteTurn {
+    fn drop(&mut self) {
+        let mut clock = self.clock.lock();
+        *clock = WriteClock { earlier: clock.total(), running_since: None };
+    }
 }
 
 /// What waits for a line.
 pub struct LineInbox {
     commands: mpsc::Receiver<Command>,
     writes: mpsc::Receiver<WriteJob>,
-    first_command: Option<Command>,
+    /// Taken from `commands`, and still to be carried out.
+    first_commands: VecDeque<Command>,
     first_write: Option<WriteJob>,
 }
 
 impl LineInbox {
     pub fn has_command(&self) -> bool {
-        self.first_command.is_some() || !self.commands.is_empty()
+        !self.first_commands.is_empty() || !self.commands.is_empty()
     }
 
     pub fn has_write(&self) -> bool {
@@ -78,18 +109,31 @@ impl LineInbox {
     }
 
     pub fn take_command(&mut self) -> Option<Command> {
-        self.first_command.take().or_else(|| self.commands.try_recv().ok())
+        self.first_commands.pop_front().or_else(|| self.commands.try_recv().ok())
     }
 
     pub fn take_write(&mut self) -> Option<WriteJob> {
         self.first_write.take().or_else(|| self.writes.try_recv().ok())
     }
 
+    /// Waits for a module's new connection. Other commands keep their order. Cancel-safe.
+    pub async fn dialled_in(&mut self) -> Port {
+        while self.first_commands.len() < MAX_QUEUED_COMMANDS
+            && let Some(command) = self.commands.recv().await
+        {
+            match command {
+                Command::DialledIn(port) => return port,
+                other => self.first_commands.push_back(other),
+            }
+        }
+        std::future::pending().await
+    }
+
     /// Waits until a command or a write is there, of a kind that was not. Cancel-safe.
     pub async fn arrival(&mut self) {
         tokio::select! {
-            Some(command) = self.commands.recv(), if self.first_command.is_none() => {
-                self.first_command = Some(command);
+            Some(command) = self.commands.recv(), if self.first_commands.is_empty() => {
+                self.first_commands.push_back(command);
             }
             Some(job) = self.writes.recv(), if self.first_write.is_none() => {
                 self.first_write = Some(job);
@@ -110,11 +154,12 @@ impl LineHandle {
             status: Arc::default(),
             stop: CancellationToken::new(),
             write_lock: Arc::default(),
+            write_clock: Arc::default(),
         };
         let inbox = LineInbox {
             commands: command_inbox,
             writes: write_inbox,
-            first_command: None,
+            first_commands: VecDeque::new(),
             first_write: None,
         };
         (handle, inbox)
@@ -126,8 +171,15 @@ impl LineHandle {
     }
 
     /// For the line itself. None while writes are held.
-    pub fn begin_writes(&self) -> Option<OwnedMutexGuard<()>> {
-        self.write_lock.clone().try_lock_owned().ok()
+    pub fn begin_writes(&self) -> Option<WriteTurn> {
+        let lock = self.write_lock.clone().try_lock_owned().ok()?;
+        self.write_clock.lock().running_since = Some(Instant::now());
+        Some(WriteTurn { clock: self.write_clock.clone(), _lock: lock })
+    }
+
+    /// For how long in all the line has been busy with writes.
+    pub(super) fn write_time(&self) -> Duration {
+        self.write_clock.lock().total()
     }
 
     pub fn writes_are_held(&self) -> bool {

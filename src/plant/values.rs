@@ -4,12 +4,11 @@
 //! the same order, although a line and `Expiry` both make changes.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::MutexGuard;
 use tokio::time::Instant;
 
-use super::age::{Deadlines, Expired, Read, too_old};
+use super::age::{Deadlines, Expired, Overdue, Read};
 use super::{Changes, Device, Plant};
 use crate::config::DeviceConfig;
 use crate::history::Position;
@@ -74,10 +73,10 @@ impl LockedValues<'_> {
         let now = Instant::now();
         let is_too_old = read.deadline().is_some_and(|deadline| deadline <= now);
         let renewal = if is_too_old { Read { max_age: None, ..read } } else { read };
-        let is_in_force = self.values.deadlines.renew(renewal, now);
+        let is_in_force = self.values.deadlines.renew(renewal, now, self.device.line.write_time());
         let mut readings = decode(is_in_force && !is_too_old);
         if let Some(max_age) = read.max_age.filter(|_| is_too_old) {
-            let bad = too_old(max_age);
+            let bad = Overdue { max_age, is_due_to_writes: false }.bad();
             let good = readings.iter_mut().filter(|(_, reading)| reading.is_ok());
             good.for_each(|(_, reading)| *reading = Err(bad.clone()));
         }
@@ -108,9 +107,10 @@ impl LockedValues<'_> {
         self.make_bad(device.config.readable_tags(), bad);
     }
 
-    /// Returns for how long no read has been answered, if that has just made every value bad.
-    pub fn expire(&mut self, now: Instant) -> Option<Duration> {
-        let (mut tags, silence) = match self.values.deadlines.take_expired(now)? {
+    /// Returns the limit that passed without a read, if that has just made every value bad.
+    pub fn expire(&mut self, now: Instant) -> Option<Overdue> {
+        let write_time = self.device.line.write_time();
+        let (mut tags, silence) = match self.values.deadlines.take_expired(now, write_time)? {
             Expired::Tags(tags) => (tags, None),
             Expired::Device(silence) => {
                 self.values.needs_full_scan = true;
@@ -122,7 +122,7 @@ impl LockedValues<'_> {
         tags.retain(|&(tag, _)| self.values.shows_memory(tag));
         let mut readings = Vec::with_capacity(tags.len());
         for same_limit in tags.chunk_by(|a, b| a.1 == b.1) {
-            let bad = too_old(same_limit[0].1);
+            let bad = same_limit[0].1.bad();
             readings.extend(same_limit.iter().map(|&(tag, _)| (tag, Err(bad.clone()))));
         }
         self.store(readings);

@@ -39,6 +39,8 @@ pub struct PolledBlock {
     pub problem: Option<Arc<Bad>>,
     /// When a demoted block is tried again.
     pub retry_at: Option<Duration>,
+    /// When its last read failed, while it is demoted for that.
+    pub failed_at: Option<Duration>,
     pub last_read: Option<Duration>,
     /// The average time between two reads.
     pub period: Option<Duration>,
@@ -82,6 +84,7 @@ impl PolledBlock {
     pub fn demote(&mut self, problem: Arc<Bad>) {
         self.forget();
         self.problem = Some(problem);
+        self.failed_at = None;
     }
 
     pub fn note_read(&mut self, now: Duration, max_age: Option<Duration>) {
@@ -118,6 +121,7 @@ impl PolledBlock {
         }
         self.image = Some(image);
         self.problem = None;
+        self.failed_at = None;
         self.failures_in_a_row = 0;
         readings
     }
@@ -195,6 +199,21 @@ impl Blocks {
     pub fn retry_interval(&self, block: &PolledBlock) -> Duration {
         let peers = if block.standing == Standing::Refused { self.refused.len() as u32 } else { 0 };
         self.config.demoted_interval.max(block.plan.time * peers * REFUSED_SHARE)
+    }
+
+    /// What the last scan read in `span`, if that lies within one tag and is still shown.
+    pub fn last_read(&self, span: Span) -> Option<Vec<u8>> {
+        let mut blocks = self.by_id.values().filter(|block| block.overlaps(&[span]));
+        blocks.find_map(|block| {
+            let image = block.image.as_ref()?;
+            block.plan.members.iter().find_map(|member| {
+                let own = self.span_of(member.tag);
+                let skipped = span.offset.checked_sub(own.offset)?;
+                let is_within = own.area == span.area && span.end() <= own.end();
+                let start = is_within.then(|| (member.at + skipped) as usize)?;
+                Some(image.get(start..start + span.len as usize)?.to_vec())
+            })
+        })
     }
 
     /// Requests for just the tags that lie in the written memory, and that the PLC does not refuse.
@@ -301,6 +320,7 @@ impl Blocks {
                 last_read: None,
                 period: None,
                 retry_at: None,
+                failed_at: None,
                 max_age: None,
             };
             self.by_id.insert(self.next_id, block);

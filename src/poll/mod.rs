@@ -2,11 +2,13 @@
 
 mod blocks;
 mod direct;
+mod frames;
 mod identify;
 mod line;
 mod plan;
 mod schedule;
 mod visit;
+mod writer;
 
 pub use line::Line;
 pub use plan::Planner;

@@ -173,6 +173,18 @@ impl<K: Copy + Ord + Hash> Schedule<K> {
         }
     }
 
+    /// Gives no turn before `until`, unless the entry is having one.
+    pub fn postpone(&mut self, key: K, until: Duration) {
+        let comes_sooner = |entry: &Entry| match entry.queue {
+            Queue::Held => entry.due < until,
+            Queue::Paced => entry.due + self.slip < until,
+            Queue::Free => true,
+        };
+        if self.entries.get(&key).is_some_and(|entry| !entry.is_running && comes_sooner(entry)) {
+            self.hold(key, until);
+        }
+    }
+
     pub fn remove(&mut self, key: K) {
         self.dequeue(key);
         let Some(Entry { pace, phase, .. }) = self.entries.remove(&key) else { return };

@@ -4,6 +4,8 @@ use tokio::time::Instant;
 
 use super::direct::Direct;
 use super::identify::{Identification, NotIdentified};
+use super::line::Connection;
+use super::writer::Writer;
 use crate::config::DeviceConfig;
 use crate::driver::{self, Fault, Mode, Session, WriteTerms};
 use crate::tag::{Payload, Tag, Value};
@@ -14,6 +16,7 @@ pub struct Visit<'a> {
     config: &'a DeviceConfig,
     wire: Wire,
     session: Box<dyn Session>,
+    identification: Identification,
 }
 
 impl<'a> Visit<'a> {
@@ -23,7 +26,7 @@ impl<'a> Visit<'a> {
         let mut visit = Self::over(config, port).await?;
         let mut identification = Identification::default();
         match identification.check(visit.direct()).await {
-            Ok(()) => Ok(visit),
+            Ok(()) => Ok(Self { identification, ..visit }),
             Err(NotIdentified::Fault(fault)) => Err(config.explain(&fault)),
             Err(NotIdentified::WrongModel(reason)) => Err(reason),
         }
@@ -40,7 +43,8 @@ impl<'a> Visit<'a> {
     pub fn new(config: &'a DeviceConfig, port: Port) -> Self {
         let trace = config.trace.then(|| config.endpoint.to_string());
         let wire = Wire::new(port, config.serial, trace);
-        Self { config, wire, session: driver::new_session([&config.driver]) }
+        let session = driver::new_session([&config.driver]);
+        Self { config, wire, session, identification: Identification::default() }
     }
 
     /// A `brief` greeting asks once.
@@ -60,10 +64,12 @@ impl<'a> Visit<'a> {
         self.direct().read(tag).await.map_err(|fault| self.config.explain(&fault))?
     }
 
-    pub async fn write(&mut self, tag: &Tag, payload: &Payload) -> Result<(), String> {
+    pub async fn write(mut self, tag: &Tag, payload: &Payload) -> Result<(), String> {
         let deadline = Instant::now() + 10 * self.config.connect_timeout();
         let mut terms = WriteTerms::new(self.config.timeout, deadline);
-        let outcome = self.direct().write(tag, payload, &mut terms).await;
+        let mut connection = Connection::over(self.wire, self.session, self.config);
+        let mut writer = Writer::new(&mut connection, &mut self.identification, 0, self.config);
+        let outcome = writer.write(tag, payload, &mut terms).await;
         if terms.switched_to_monitor {
             tracing::warn!("the PLC was switched from RUN to MONITOR mode, and stays there");
         }

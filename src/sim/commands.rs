@@ -16,6 +16,7 @@ Commands, given with --do or typed while it runs; each is answered with one line
   silent on|off                   answer nothing
   ignore TEXT|none                answer no request that holds TEXT, such as RD; MM,MS,RD for any of these
   lose-reply TEXT                 carry out the next request that holds TEXT, and do not answer it
+  hang-up-at TEXT lost|done       close the connection at the next request that holds TEXT; done: carry it out first
   deaf-after TEXT MS              hear nothing for MS milliseconds after a request that holds TEXT
   hang-up-after COUNT|none        close each connection after COUNT requests
   hang-up-when-idle MS            close each connection that has been idle for MS milliseconds
@@ -129,6 +130,10 @@ impl Simulator {
                 self.0.lock().quirks.ignored = texts.map(String::from).collect();
             }
             ["lose-reply", text] => self.0.lock().quirks.reply_lost = Some(text.into()),
+            ["hang-up-at", text, "lost"] => self.0.lock().quirks.hang_up_before = Some(text.into()),
+            ["hang-up-at", text, "done"] => {
+                self.0.lock().quirks.hang_up_unanswered = Some(text.into())
+            }
             ["deaf-after", text, millis] => {
                 let time = Duration::from_millis(integer(millis)?.into());
                 self.0.lock().quirks.deaf_after = Some((text.into(), time));

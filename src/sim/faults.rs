@@ -65,6 +65,10 @@ pub struct Quirks {
     pub deaf_after: Option<(String, Duration)>,
     /// The request that holds this text is carried out, and its reply is lost. It happens once.
     pub reply_lost: Option<String>,
+    /// The connection is closed at the next request that holds this text. It happens once.
+    pub hang_up_before: Option<String>,
+    /// Like `hang_up_before`, but the request is carried out first.
+    pub hang_up_unanswered: Option<String>,
 }
 
 pub fn holds(request: &[u8], text: &str) -> bool {

@@ -69,7 +69,13 @@ impl Connection {
         }
         self.requests = self.requests.saturating_add(1);
         let is_one_too_many = core.quirks.hang_up_after.is_some_and(|most| self.requests > most);
-        if happens(faults.disconnect) || is_one_too_many {
+        let is_hit = |text: &mut Option<String>, request: &[u8]| {
+            text.take_if(|text| faults::holds(request, text)).is_some()
+        };
+        if happens(faults.disconnect)
+            || is_one_too_many
+            || is_hit(&mut core.quirks.hang_up_before, &request)
+        {
             return self.send_at(now, Output::HangUp);
         }
         if core.is_silent
@@ -97,11 +103,10 @@ impl Connection {
         if let (Some((baud, _)), Some(new)) = (&mut core.baud, response.new_baud) {
             *baud = new;
         }
-        if response.hang_up {
+        if response.hang_up || is_hit(&mut core.quirks.hang_up_unanswered, &request) {
             return self.send_at(now, Output::HangUp);
         }
-        let is_lost =
-            core.quirks.reply_lost.take_if(|text| faults::holds(&request, text)).is_some();
+        let is_lost = is_hit(&mut core.quirks.reply_lost, &request);
         if response.reply.is_empty() || is_lost || happens(faults.drop / 2.0) {
             return;
         }

@@ -43,6 +43,20 @@ impl Connection {
         }
     }
 
+    /// Takes over a conversation with one device.
+    pub fn over(wire: Wire, session: Box<dyn Session>, config: &DeviceConfig) -> Self {
+        Self {
+            session,
+            wire: Some(wire),
+            settings: config.serial,
+            other_settings: None,
+            trace: config.trace.then(|| config.endpoint.to_string()),
+            has_worked: false,
+            is_doubtful: false,
+            retry_delay: Duration::ZERO,
+        }
+    }
+
     /// Opens the port unless it is open. The error is worded for the user.
     pub async fn open(&mut self, config: &DeviceConfig) -> Result<(), String> {
         if self.is_doubtful && matches!(config.endpoint, Endpoint::Tcp(_)) {

@@ -6,6 +6,7 @@
 //! | `connection`, `station`, `scan`, `meter` | The line's parts. None knows the line. |
 //! | `probing` | Brings a station to `Phase::Ready`, and takes it out again after a fault. |
 //! | `reading`, `status`, `writing` | The exchanges with a ready station. |
+//! | `rationing` | Keeps one station's failing reads from starving the others. |
 //! | `commands`, `lending` | A new configuration, a test read, a lease for the relay. |
 
 mod commands;
@@ -14,6 +15,7 @@ mod lending;
 mod meter;
 mod next;
 mod probing;
+mod rationing;
 mod reading;
 mod scan;
 mod station;
@@ -29,7 +31,7 @@ use super::blocks::BlockId;
 use super::schedule::Schedule;
 use crate::plant::{Counters, Device, LineHandle, LineInbox, Plant};
 use crate::supervisor::{Control, Part};
-use connection::Connection;
+pub(super) use connection::Connection;
 use meter::Meter;
 use next::{Situation, Step};
 use scan::Scan;

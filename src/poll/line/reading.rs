@@ -117,21 +117,24 @@ impl Line {
                 scan.time_taken += began.elapsed();
                 self.take_reply(scan, reply);
             }
-            Err(fault) => self.take_fault(scan, &fault),
+            Err(fault) => self.take_fault(scan, &fault, began.elapsed()),
         }
     }
 
     fn take_reply(&mut self, mut scan: Scan, reply: Reply) {
         self.connection.note_success();
-        let blocks = &mut self.stations[scan.station].blocks;
-        let Some(block) = blocks.by_id.get_mut(&scan.block) else { return };
+        let station = &mut self.stations[scan.station];
+        let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
         let was_asked = reply != Reply::NotAskedYet;
+        if was_asked {
+            station.blocks_failed_in_a_row = 0;
+        }
         scan.take(reply, &block.plan);
         if scan.is_complete(&block.plan) {
             return self.finish_scan(scan);
         }
         if scan.setbacks >= MAX_SETBACKS {
-            return self.demote(&scan, "the PLC's replies cannot be told apart");
+            return self.demote(&scan, "the PLC's replies cannot be told apart", scan.time_taken);
         }
         if was_asked && scan.setbacks == 0 && block.problem.is_none() {
             block.failures_in_a_row = 0;
@@ -139,17 +142,18 @@ impl Line {
         self.scans.push(scan);
     }
 
-    fn take_fault(&mut self, mut scan: Scan, fault: &Fault) {
+    fn take_fault(&mut self, mut scan: Scan, fault: &Fault, took: Duration) {
         let index = scan.station;
+        let may_ask_twice = self.may_ask_twice(index) || self.connection.is_broken_by(fault);
         let station = &mut self.stations[index];
         if !matches!(fault, Fault::Silent { .. })
             && let Some(block) = station.blocks.by_id.get_mut(&scan.block)
         {
             // The count outlives the connection, so a request that always breaks it cannot stop the others.
             block.failures_in_a_row += 1;
-            if block.failures_in_a_row > 1 {
+            if block.failures_in_a_row > 1 || !may_ask_twice {
                 let reason = format!("{}: {fault}", block.range);
-                self.demote(&scan, &reason);
+                self.demote(&scan, &reason, took);
             } else {
                 block.counters.retried += 1;
                 station.counters.retried += 1;
@@ -160,7 +164,8 @@ impl Line {
         self.react_to(index, fault);
     }
 
-    fn demote(&mut self, scan: &Scan, reason: &str) {
+    fn demote(&mut self, scan: &Scan, reason: &str, took: Duration) {
+        let now = self.now();
         let station = &mut self.stations[scan.station];
         station.counters.scans_failed += 1;
         let Some(block) = station.blocks.by_id.get_mut(&scan.block) else { return };
@@ -169,9 +174,12 @@ impl Line {
         }
         block.counters.scans_failed += 1;
         let bad = Bad::new(Cause::NoReply, reason);
+        let was_retry = block.failed_at.is_some();
         block.demote(bad.clone());
+        block.failed_at = Some(now);
         self.plant.report_failure(&station.device, block.tags(), &bad);
         self.retry_later(scan);
+        self.ration(scan.station, took, was_retry);
     }
 
     fn retry_later(&mut self, scan: &Scan) {

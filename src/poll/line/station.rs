@@ -26,6 +26,8 @@ pub struct Station {
     /// The next status request also asks what the PLC is.
     pub wants_identity: bool,
     pub status_failures: u32,
+    /// Blocks that were demoted since a read was last answered.
+    pub blocks_failed_in_a_row: u32,
     pub counters: Counters,
 }
 
@@ -37,6 +39,7 @@ impl Station {
             identification: Identification::default(),
             wants_identity: true,
             status_failures: 0,
+            blocks_failed_in_a_row: 0,
             counters: device.update_status(|status| status.counters),
             device,
         }

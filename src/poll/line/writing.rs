@@ -12,7 +12,9 @@ use super::{Line, Phase, Step};
 use crate::driver::{Fault, Mode, WriteFault, WriteTerms};
 use crate::plant::{Device, Event, EventKind, WriteError, WriteFailure, WriteJob};
 use crate::poll::plan::{Block, Member};
+use crate::poll::writer::Writer;
 use crate::tag::{Bad, Cause, Reading, Span};
+use crate::transport::Wire;
 
 /// Writes that are waiting share one read-back, but the first caller waits no longer for more of them.
 const BATCH_TIME: Duration = Duration::from_millis(500);
@@ -24,6 +26,12 @@ struct Batch {
     /// For each station, the memory that may have changed.
     written: BTreeMap<usize, Vec<Span>>,
     confirmed: Vec<WriteJob>,
+}
+
+impl Batch {
+    fn has_written(&self, index: usize, span: Span) -> bool {
+        self.written.get(&index).is_some_and(|spans| spans.iter().any(|own| own.overlaps(&span)))
+    }
 }
 
 impl Line {
@@ -61,37 +69,32 @@ impl Line {
 
     async fn write(&mut self, mut job: WriteJob, batch: &mut Batch) {
         let device = job.device.clone();
-        let ready = self.ready_station(&device).await.and_then(|index| {
-            self.connection.direct(index, &device.config).ok_or("the port is closed".into())
-        });
-        let mut direct = match ready {
-            Ok(direct) => direct,
+        let index = match self.ready_station(&device).await {
+            Ok(index) => index,
             Err(reason) => {
                 let message = format!("not sent: {reason}");
                 return job.finish(Err(WriteError::new(WriteFailure::Unavailable, message)));
             }
         };
-        let index = direct.device;
         let tag = &job.tag.clone();
         let mut terms = WriteTerms::new(device.config.timeout, job.deadline);
         job.begin();
-        let outcome = direct.write(tag, &job.payload, &mut terms).await;
-        // Before the caller hears of it: a frame that is stuck on its way must not arrive later.
-        let is_stuck =
-            outcome.as_ref().is_err_and(may_be_on_its_way) && !direct.wire.discard_unsent();
+        let station = &mut self.stations[index];
+        let mut writer =
+            Writer::new(&mut self.connection, &mut station.identification, index, &device.config);
+        writer.inbox = Some(&mut self.inbox);
+        if !batch.has_written(index, tag.place.span) {
+            writer.last_read = station.blocks.last_read(tag.place.span);
+        }
+        let outcome = writer.write(tag, &job.payload, &mut terms).await;
+        let has_closed = writer.has_closed;
 
         if terms.switched_to_monitor {
             self.announce_monitor_mode(&device, &tag.name);
         }
         if outcome != Err(WriteFault::Expired) {
             self.writes_in_a_row = self.writes_in_a_row.saturating_add(1);
-            let fault = outcome.as_ref().err().and_then(WriteFault::fault);
-            self.stations[index].counters.count(&fault.cloned().map_or(Ok(()), Err));
-            match fault {
-                Some(fault) if is_stuck => self.lose_link(fault),
-                Some(fault) => self.react_to(index, fault),
-                None => self.connection.note_success(),
-            }
+            self.react_to_write(index, outcome.as_ref().err(), has_closed);
         }
         if let Ok(()) | Err(WriteFault::Unknown(_) | WriteFault::Partial { .. }) = outcome {
             batch.written.entry(index).or_default().push(tag.place.span);
@@ -102,6 +105,23 @@ impl Line {
                 batch.confirmed.push(job);
             }
             Err(fault) => job.finish(Err(fault.into())),
+        }
+    }
+
+    /// Call this before the caller hears of it: a frame that is stuck on its way must not arrive later.
+    fn react_to_write(&mut self, index: usize, failure: Option<&WriteFault>, has_closed: bool) {
+        let fault = failure.and_then(WriteFault::fault);
+        self.stations[index].counters.count(&fault.cloned().map_or(Ok(()), Err));
+        let is_stuck = failure.is_some_and(may_be_on_its_way)
+            && !self.connection.wire.as_mut().is_some_and(Wire::discard_unsent);
+        match fault {
+            Some(_) if has_closed => self.connection.close(),
+            Some(fault) if is_stuck => self.lose_link(fault),
+            Some(fault) => self.react_to(index, fault),
+            None => self.connection.note_success(),
+        }
+        if has_closed {
+            self.probe_all_now();
         }
     }
 

@@ -3,8 +3,10 @@
 mod age;
 mod faults;
 mod identity;
+mod long_writes;
 mod pulses;
 mod reading;
+mod starving;
 mod writing;
 
 use std::sync::Arc;

@@ -174,16 +174,16 @@ async fn a_value_of_several_frames_is_never_shown_half_written_and_is_read_despi
     }
 }
 
-fn array(address: &str, words: usize) -> String {
+pub fn array(address: &str, words: usize) -> String {
     format!("t = {{ address = \"{address}\", type = \"u16[{words}]\", access = \"rw\" }}\n")
 }
 
-fn sevens(words: usize) -> String {
+pub fn sevens(words: usize) -> String {
     format!("{:?}", vec![7; words])
 }
 
 impl Rig {
-    fn sevens_in(&self, prefix: &str, words: std::ops::Range<u32>) -> usize {
+    pub fn sevens_in(&self, prefix: &str, words: std::ops::Range<u32>) -> usize {
         words.filter(|word| self.plc.get(&format!("{prefix}{word}")) == Some(7)).count()
     }
 }

@@ -1,0 +1,111 @@
+//! Cuts a value into frames, and judges from the PLC's memory what became of one. It touches nothing.
+
+use crate::driver::{Write, WriteLimits};
+use crate::tag::{Memory, Payload, Span, Tag};
+
+/// Fewer words than this may be a command that the PLC's program has already taken and reset.
+const WORDS_TO_PROVE_ABSENCE: usize = 4;
+
+/// Bits are written by the word or by the byte that holds them.
+fn unit_bytes(tag: &Tag) -> u32 {
+    if tag.format.memory == Memory::BigWords { 2 } else { 1 }
+}
+
+/// Cuts a write into what fits one frame.
+pub fn cut(tag: &Tag, payload: &Payload, limits: WriteLimits) -> Vec<Write> {
+    let span = tag.place.span;
+    match payload {
+        Payload::Bytes(bytes) => Span { len: bytes.len() as u32, ..span }
+            .pieces(limits.max_bytes)
+            .map(|piece| {
+                let start = (piece.offset - span.offset) as usize;
+                let bytes = bytes[start..][..piece.len as usize].to_vec();
+                Write { span: piece, first_bit: 0, payload: Payload::Bytes(bytes) }
+            })
+            .collect(),
+        Payload::Bits(bits) => {
+            let unit_bytes = unit_bytes(tag);
+            let numbered: Vec<(u32, bool)> =
+                (u32::from(tag.format.first_bit)..).zip(bits.iter().copied()).collect();
+            numbered
+                .chunk_by(|(a, _), (b, _)| limits.bits_by_word && a / 16 == b / 16)
+                .map(|chunk| Write {
+                    span: Span {
+                        offset: span.offset + chunk[0].0 / (8 * unit_bytes) * unit_bytes,
+                        len: unit_bytes,
+                        ..span
+                    },
+                    first_bit: (chunk[0].0 % (8 * unit_bytes)) as u8,
+                    payload: Payload::Bits(chunk.iter().map(|&(_, state)| state).collect()),
+                })
+                .collect()
+        }
+    }
+}
+
+/// How much of the value the first `done` frames hold, in words for the user.
+pub fn amount(frames: &[Write], done: usize) -> String {
+    let size = |frame: &Write| match &frame.payload {
+        Payload::Bytes(bytes) => bytes.len(),
+        Payload::Bits(bits) => bits.len(),
+    };
+    let written: usize = frames[..done].iter().map(size).sum();
+    let whole: usize = frames.iter().map(size).sum();
+    let has_bits = frames.iter().any(|frame| matches!(frame.payload, Payload::Bits(_)));
+    format!("the first {written} of {whole} {}", if has_bits { "bits" } else { "bytes" })
+}
+
+/// Whether `memory`, read from the frame's span, is what the frame would leave there.
+pub fn has_landed(tag: &Tag, frame: &Write, memory: &[u8]) -> bool {
+    match &frame.payload {
+        Payload::Bytes(bytes) => bytes == memory,
+        Payload::Bits(bits) => {
+            let unit = memory.iter().take(unit_bytes(tag) as usize);
+            let unit = unit.fold(0u32, |unit, &byte| unit << 8 | u32::from(byte));
+            (frame.first_bit..).zip(bits).all(|(bit, &state)| (unit >> bit & 1 == 1) == state)
+        }
+    }
+}
+
+/// Whether `memory` shows that the frame has not landed. That it differs from the frame is not
+/// enough, since the program may have changed it since. `before` is what the last scan read there.
+pub fn is_absent(frame: &Write, memory: &[u8], before: Option<&[u8]>) -> bool {
+    let Payload::Bytes(bytes) = &frame.payload else { return false };
+    let words = || bytes.chunks(2).zip(memory.chunks(2));
+    if let Some(before) = before {
+        let missing = words().filter(|(sent, held)| sent != held).count();
+        return before == memory && missing >= WORDS_TO_PROVE_ABSENCE;
+    }
+    // Zeros are everywhere, so only the other words can show a trace of the frame.
+    let marks = || words().filter(|(sent, _)| sent.iter().any(|&byte| byte != 0));
+    marks().count() >= WORDS_TO_PROVE_ABSENCE && marks().all(|(sent, held)| sent != held)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tag::Area;
+
+    fn bytes(words: [u16; 6]) -> Vec<u8> {
+        words.into_iter().flat_map(u16::to_be_bytes).collect()
+    }
+
+    #[test]
+    fn a_frame_is_absent_only_where_the_program_cannot_explain_the_difference() {
+        let span = Span { area: Area { kind: 0, number: 0, stretch: 0 }, offset: 0, len: 12 };
+        let recipe = [1, 2, 3, 4, 5, 0];
+        for (case, sent, memory, before, expected) in [
+            ("no trace", recipe, [0; 6], None, true),
+            ("a trace", recipe, [0, 0, 0, 0, 5, 0], None, false),
+            ("as last read", recipe, [0, 0, 0, 0, 5, 0], Some([0, 0, 0, 0, 5, 0]), true),
+            ("changed since", recipe, [9; 6], Some([8; 6]), false),
+            ("a command was reset", recipe, [0, 2, 3, 4, 5, 0], Some([0, 2, 3, 4, 5, 0]), false),
+            ("a lone command was reset", [1, 0, 0, 0, 0, 0], [0; 6], None, false),
+            ("cleared counters count again", [0; 6], [1; 6], None, false),
+        ] {
+            let frame = Write { span, first_bit: 0, payload: Payload::Bytes(bytes(sent)) };
+            let before = before.map(bytes);
+            assert_eq!(is_absent(&frame, &bytes(memory), before.as_deref()), expected, "{case}");
+        }
+    }
+}

@@ -49,6 +49,7 @@ use certificates::{Certificates, OwnCertificate};
 use server::Server;
 
 const MAX_HOST_BYTES: usize = 260;
+const MAX_PATH_BYTES: usize = 256;
 
 pub struct OpcUaServer {
     config: OpcUaConfig,
@@ -187,10 +188,18 @@ impl OpcUaServer {
             let is_sane = authority.len() <= MAX_HOST_BYTES && authority.chars().all(is_plain);
             split_host_port(authority, Some(self.advertised_port)).ok().filter(|_| is_sane)
         };
-        match used.iter().find_map(host_of).filter(|_| self.config.advertise.is_none()) {
-            Some((host, port)) => format!("opc.tcp://{}/", join_host_port(&host, port)),
-            None => self.url() + "/",
-        }
+        let base = match used.iter().find_map(host_of).filter(|_| self.config.advertise.is_none()) {
+            Some((host, port)) => format!("opc.tcp://{}", join_host_port(&host, port)),
+            None => self.url(),
+        };
+        // Some clients accept an endpoint only if it has their own URL, with the same path or none.
+        let has_base = |url: &&&str| {
+            url.split_at_checked(base.len()).is_some_and(|(start, path)| {
+                let is_path = path.is_empty() || path.starts_with('/');
+                start.eq_ignore_ascii_case(&base) && is_path && path.len() <= MAX_PATH_BYTES
+            })
+        };
+        used.iter().find(has_base).map_or_else(|| format!("{base}/"), |url| (*url).into())
     }
 }
 

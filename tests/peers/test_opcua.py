@@ -97,6 +97,21 @@ def test_a_client_behind_a_port_map_is_told_the_outside_address(rig):
     assert (certificate.not_valid_after_utc - certificate.not_valid_before_utc).days > 7000
 
 
+@pytest.mark.parametrize("is_advertised", [False, True])
+def test_endpoints_repeat_the_url_of_the_client_exactly(rig, is_advertised):
+    port = free_port()
+    Gateway(rig, opcua.open_section(port) + f'advertise = "edge1:{port}"\n' * is_advertised)
+    client, base = opcua.connect(rig, port), f"opc.tcp://edge1:{port}"
+
+    def told(url):
+        asked = client.aio_obj.uaclient.get_endpoints(ua.GetEndpointsParameters(EndpointUrl=url))
+        return {endpoint.EndpointUrl for endpoint in client.tloop.post(asked)}
+
+    for url in (base, f"{base}/", f"{base}/UA/Server", f"opc.tcp://EDGE1:{port}"):
+        assert told(url) == {url}
+    assert told(f"{base}/{'x' * 300}") == {f"{base}/"}
+
+
 def test_nodes_are_complete(plant):
     plc, _, client, _ = plant
 

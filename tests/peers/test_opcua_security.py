@@ -244,7 +244,7 @@ def test_the_policy_none_serves_only_discovery(server):
     channel = server.open()
     channel.send(channel.encode("GetEndpoints", EndpointUrl="opc.tcp://nat.example:14840/x"))
     endpoints = channel.receive("GetEndpoints").Endpoints
-    assert {each.EndpointUrl for each in endpoints} == {"opc.tcp://nat.example:14840/"}
+    assert {each.EndpointUrl for each in endpoints} == {"opc.tcp://nat.example:14840/x"}
     assert len({(each.SecurityPolicyUri, each.SecurityMode) for each in endpoints}) == 6
     assert ua.MessageSecurityMode.None_ not in {each.SecurityMode for each in endpoints}
     assert len(channel.ask("FindServers").Servers) == 1

@@ -60,6 +60,8 @@ pub const QUEUED_BYTES: usize = 64 << 20;
 pub const KEPT_MESSAGES: usize = 2 * PUBLISH_REQUESTS;
 pub const KEPT_BYTES_PER_SUBSCRIPTION: usize = 4 << 20;
 pub const KEPT_BYTES: usize = 32 << 20;
+/// How long new messages wait for a client that has come back, and may ask for lost ones.
+pub const REPUBLISH_WAIT_MS: u64 = 1000;
 
 pub const SELECT_CLAUSES: usize = 1000;
 pub const WHERE_CLAUSES: usize = 100;

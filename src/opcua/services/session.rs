@@ -207,6 +207,8 @@ impl Activation {
                 return Err(Refusal::new(StatusCode::BadIdentityChangeNotSupported, cause));
             }
             state.fail_requests(self.session, StatusCode::BadSecureChannelIdInvalid, |_| true);
+            let now = state.now();
+            state.engine.wait_for_republish(self.session, now);
         }
         let session = state.session(self.session).ok_or(StatusCode::BadSessionIdInvalid)?;
         session.connection = Some(connection);

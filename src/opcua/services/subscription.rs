@@ -163,8 +163,12 @@ fn response(request: PublishRequest, published: Published) -> Body {
 pub fn republish(request: &mut Request, caller: &Caller) -> Outcome {
     let asked: RepublishRequest = request.decode()?;
     let number = asked.retransmit_sequence_number;
-    let message =
-        request.server.lock().engine.republish(caller.session, asked.subscription_id, number)?;
+    let id = asked.subscription_id;
+    let message = request.server.lock().with_engine(|engine, moment| {
+        let message = engine.republish(caller.session, id, number);
+        engine.note_republish(caller.session, id, message.is_ok(), moment.now);
+        message
+    })?;
     let mut out = request.reply.begin(ObjectId::RepublishResponse_Encoding_DefaultBinary);
     out.bytes.extend_from_slice(&message);
     Ok(Answer::Now(out.bytes))

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::item::{Item, Target};
-use super::{ItemId, Millis, SubscriptionId};
+use super::{ItemId, Millis, SessionId, SubscriptionId};
 use crate::history::SeriesId;
 
 /// At the same moment, items sample before their subscription ticks.
@@ -11,6 +11,8 @@ use crate::history::SeriesId;
 pub enum Timer {
     Item(SubscriptionId, ItemId),
     Tick(SubscriptionId),
+    /// A wait for Republish ends at that time.
+    Wake(SessionId, Millis),
 }
 
 #[derive(Default)]

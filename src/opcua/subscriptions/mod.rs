@@ -349,6 +349,10 @@ impl Engine {
         while let Some(timer) = self.timers.first_due(moment.now) {
             match timer {
                 Timer::Tick(id) => self.tick(id, moment.now),
+                Timer::Wake(session, due) => {
+                    self.timers.shift(timer, Some(due), None);
+                    self.woken.insert(session);
+                }
                 Timer::Item(id, item) => {
                     self.change_item(id, item, moment, |item, context| item.on_timer(context));
                 }

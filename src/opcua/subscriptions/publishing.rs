@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use opcua_types::StatusCode;
 
+use super::index::Timer;
 use super::{Engine, Millis, Moment, Notice, SessionId, SubscriptionId, batch};
 use crate::opcua::encode::Reply;
 use crate::opcua::limits;
@@ -58,6 +59,34 @@ impl Engine {
         self.own(session, id)?.kept(number).ok_or(StatusCode::BadMessageNotAvailable)
     }
 
+    /// For a session that is on a new channel. Common clients send Publish before Republish, and
+    /// never ask for what a newer message has overtaken.
+    pub fn wait_for_republish(&mut self, session: SessionId, now: Millis) {
+        let Some(client) = self.clients.get(&session) else { return };
+        let until = now + limits::REPUBLISH_WAIT_MS;
+        for id in &client.subscriptions {
+            self.subscriptions.entry(*id).and_modify(|own| own.waits_until = until);
+        }
+        self.timers.shift(Timer::Wake(session, until), None, Some(until));
+    }
+
+    /// A client asks for one message after the other until there is none. That ends the wait.
+    pub fn note_republish(
+        &mut self,
+        session: SessionId,
+        id: SubscriptionId,
+        was_found: bool,
+        now: Millis,
+    ) {
+        let Some(subscription) = self.own(session, id).ok().filter(|it| it.waits_until > now)
+        else {
+            return;
+        };
+        let until = if was_found { now + limits::REPUBLISH_WAIT_MS } else { now };
+        subscription.waits_until = until;
+        self.timers.shift(Timer::Wake(session, until), None, Some(until));
+    }
+
     pub fn add_request(&mut self, session: SessionId, request: PublishRequest) {
         self.clients.entry(session).and_modify(|client| client.requests.push_back(request));
     }
@@ -97,7 +126,7 @@ impl Engine {
             Err(StatusCode::BadNoSubscription)
         } else {
             let own = client.subscriptions.iter().filter_map(|id| self.subscriptions.get(id));
-            let due = own.filter(|subscription| subscription.is_due);
+            let due = own.filter(|subscription| subscription.may_send(moment.now));
             let id = due.max_by_key(|due| (due.timing.priority, Reverse(due.turn)))?.id;
             let subscription = self.subscriptions.get_mut(&id)?;
             self.last_turn += 1;

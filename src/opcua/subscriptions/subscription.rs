@@ -72,6 +72,8 @@ pub struct Subscription {
     starved_ticks: u32,
     pub next_sequence_number: u32,
     kept: Fifo<Kept>,
+    /// Until then, no new message overtakes those that are kept.
+    pub waits_until: Millis,
     pub items: HashMap<ItemId, Item>,
     last_item_id: ItemId,
     /// The items with something to send, in the order of their turns.
@@ -95,6 +97,7 @@ impl Subscription {
             starved_ticks: 0,
             next_sequence_number: 1,
             kept: Fifo::new(kept),
+            waits_until: 0,
             items: HashMap::new(),
             last_item_id: 0,
             listed: VecDeque::new(),
@@ -104,6 +107,10 @@ impl Subscription {
 
     pub fn reset_lifetime(&mut self) {
         self.starved_ticks = 0;
+    }
+
+    pub fn may_send(&self, now: Millis) -> bool {
+        self.is_due && (self.waits_until <= now || self.kept.is_empty())
     }
 
     fn has_news(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The engine in a world of its own, with the library's decoder as the client.
 
+mod comeback;
 mod events;
 mod items;
 mod lives;

@@ -215,19 +215,18 @@ impl Locked<'_> {
         self.sessions.iter_mut().find(|session| session.id == id)
     }
 
-    /// When all are taken, one that is not logged in makes way, or else the one whose client has
-    /// been away the longest.
+    /// When all are taken, the oldest that is not logged in makes way. Sessions whose clients are
+    /// away do not count yet, or clients that come back together would push each other out.
     pub fn add_session(&mut self, session: Session) -> Result<(), Refusal> {
-        if self.sessions.len() >= limits::SESSIONS {
+        let present = || self.sessions.iter().filter(|it| it.connection.is_some());
+        if present().count() >= limits::SESSIONS {
             let anonymous = self.server.anonymous_role();
             let is_logged_in = |session: &Session| session.role(anonymous).is_some();
-            let idle =
-                self.sessions.iter().filter(|it| !is_logged_in(it) || it.connection.is_none());
-            let oldest =
-                idle.min_by_key(|it| (is_logged_in(it), it.last_used)).ok_or_else(|| {
-                    let cause = format!("{} sessions are open already", limits::SESSIONS);
-                    Refusal::new(StatusCode::BadTooManySessions, cause)
-                })?;
+            let idle = present().filter(|it| !is_logged_in(it));
+            let oldest = idle.min_by_key(|it| it.last_used).ok_or_else(|| {
+                let cause = format!("{} sessions are open already", limits::SESSIONS);
+                Refusal::new(StatusCode::BadTooManySessions, cause)
+            })?;
             self.close_session(oldest.id, false);
         }
         if self.session(session.id).is_some() || self.engine.knows(session.id) {
@@ -237,9 +236,15 @@ impl Locked<'_> {
         Ok(())
     }
 
-    pub fn note_login(&self, connection: u32) {
+    /// If this login is one too many, the session whose client has been away the longest makes way.
+    pub fn note_login(&mut self, connection: u32) {
         if let Some(place) = self.places.get(&connection) {
             place.signals.has_logged_in.store(true, Relaxed);
+        }
+        while self.sessions.iter().filter(|it| it.user.is_some()).count() > limits::SESSIONS {
+            let away = self.sessions.iter().filter(|it| it.connection.is_none());
+            let Some(oldest) = away.min_by_key(|it| it.last_used) else { return };
+            self.close_session(oldest.id, false);
         }
     }
 

@@ -1,16 +1,26 @@
 """asyncua as a client."""
 
 import contextlib
+import ssl
+from pathlib import Path
 from typing import Any
 
 from asyncua.sync import Client, ThreadLoop
 
 from .certificates import Identity
 from .core import PASSWORD, Rig
+from .gateway import Gateway
 
 
 def open_section(port: int, anonymous: str = "write") -> str:
     return f'[opcua]\nlisten = "127.0.0.1:{port}"\nallow_insecure = true\nanonymous = "{anonymous}"\n'
+
+
+def trust(gateway: Gateway, identity: Identity) -> Path:
+    """Returns the certificate's file in the gateway's folder, which is DER."""
+    path = gateway.folder / f"certs/opcua/trusted/{identity.fingerprint}.der"
+    path.write_bytes(ssl.PEM_cert_to_DER_cert(identity.cert_file.read_text()))
+    return path
 
 
 def connect(

@@ -2,7 +2,7 @@
 
 from .broker import Broker, Subscriber
 from .certificates import Identity
-from .core import BINARY, PASSWORD, Process, Rig, free_port, until
+from .core import BINARY, PASSWORD, Process, Rig, free_port, node_modules, until
 from .gateway import Gateway, Simulator, users
 from .proxy import Proxy
 from .snap7_server import Snap7
@@ -20,6 +20,7 @@ __all__ = [
     "Snap7",
     "Subscriber",
     "free_port",
+    "node_modules",
     "until",
     "users",
 ]

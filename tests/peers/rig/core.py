@@ -35,6 +35,13 @@ def free_port() -> int:
             return port
 
 
+def node_modules(name: str) -> str:
+    """Of the packages that `need_node_packages` has installed under that name."""
+    path = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "tools" / name / "node_modules"
+    assert path.exists(), f"{path} is not installed; run scripts/test"
+    return str(path)
+
+
 def until(condition: Callable[[], T | None], seconds: float = 20, pause: float = 0.02) -> T:
     deadline = time.monotonic() + seconds
     while not (result := condition()):

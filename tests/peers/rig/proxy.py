@@ -1,4 +1,4 @@
-"""A link that can be slow, stall, or go dark without closing."""
+"""A link that can be slow, stall, be cut, or go dark without closing."""
 
 import contextlib
 import queue
@@ -20,10 +20,13 @@ class Proxy:
         self.flowing = threading.Event()
         self.flowing.set()
         self.sockets: list[socket.socket] = []
-        listener = socket.create_server(("127.0.0.1", self.port))
-        threading.Thread(target=self._accept, args=(listener, target_port), daemon=True).start()
-        rig.callback(self._close, [listener])
-        rig.callback(self._close, self.sockets)
+        self.target_port = target_port
+        self.listen()
+        rig.callback(self.cut)
+
+    def listen(self) -> None:
+        self.listener = socket.create_server(("127.0.0.1", self.port))
+        threading.Thread(target=self._accept, args=(self.listener, self.target_port), daemon=True).start()
 
     def join(self, one: socket.socket, other: socket.socket) -> None:
         """A connection that has lost bytes to the dark stays dead, as it would behind a NAT that forgot it."""
@@ -34,6 +37,14 @@ class Proxy:
             on_the_way: queue.Queue[tuple[float, bytes]] = queue.Queue()
             threading.Thread(target=self._receive, args=(source, on_the_way, dead), daemon=True).start()
             threading.Thread(target=self._deliver, args=(sink, on_the_way), daemon=True).start()
+
+    def refuse(self) -> None:
+        """Refuses new connections until `listen` is called."""
+        self._close([self.listener])
+
+    def cut(self) -> None:
+        self.refuse()
+        self._close(self.sockets)
 
     def _accept(self, listener: socket.socket, target_port: int) -> None:
         with contextlib.suppress(OSError):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import lines
 import loading
+import opcua_server
 import relay
 import storage
 import throughput
@@ -24,7 +25,9 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "per-tag-50ms": partial(throughput.topics_beside_node_red, cycle_ms=50),
     "scale": throughput.ten_times_the_tags,
     "loading": loading.devices_and_tags,
-    "opcua": throughput.one_opcua_subscriber,
+    "opcua": opcua_server.one_subscriber,
+    "opcua-items": opcua_server.many_items,
+    "opcua-idle": opcua_server.idle,
     "adjacent": lines.adjacent_words,
     "scattered": lines.scattered_words,
     "scattered-s7": lines.scattered_s7_tags,

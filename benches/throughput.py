@@ -1,21 +1,15 @@
-"""Many changing S7 tags to MQTT and OPC UA: rate, CPU, memory and delay."""
+"""Many changing S7 tags to MQTT: rate, CPU, memory and delay."""
 
-import asyncio
 import bisect
 import json
-import struct
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
-
-from asyncua import Client, ua
-from asyncua.ua.ua_binary import struct_from_binary
 
 import node_red
-from measure import ChangingS7, Row, Sink, adjacent_ints, logged, peak_mib, start_gateway
-from rig import Broker, Process, Rig, free_port, until
+from measure import ChangingS7, Row, Sink, adjacent_ints, peak_mib, start_gateway
+from rig import Broker, Process, Rig, until
 
 TAGS = 10_000
 WARM_UP, WINDOW = 5, 10
@@ -131,90 +125,4 @@ def ten_times_the_tags(rig: Rig) -> Iterator[Row]:
         f"10,000 tags: {small}",
         "11 times the CPU, 128 MiB, 2 s",
         large.per_second >= 99_000 and ratio <= 11 and large.mib < 128 and start_time < 2,
-    )
-
-
-async def subscribe_raw(client: Any, responses: list[Any]) -> None:
-    """asyncua decodes too slowly for this rate, so it only carries the bytes."""
-    send = client.uaclient.protocol.send_request
-    request = ua.CreateSubscriptionRequest()
-    request.Parameters = ua.CreateSubscriptionParameters(100, 10_000, 100, 0, True)
-    subscription = struct_from_binary(ua.CreateSubscriptionResponse, await send(request, 30)).Parameters.SubscriptionId
-    items = [
-        ua.MonitoredItemCreateRequest(
-            ua.ReadValueId(ua.NodeId(f"plc.t{n}", 2), ua.AttributeIds.Value),
-            ua.MonitoringMode.Reporting,
-            ua.MonitoringParameters(ClientHandle=n, QueueSize=10),
-        )
-        for n in range(TAGS)
-    ]
-    await client.uaclient.create_monitored_items(
-        ua.CreateMonitoredItemsParameters(subscription, ua.TimestampsToReturn.Source, items)
-    )
-
-    async def publish() -> None:
-        request = ua.PublishRequest()
-        while True:
-            data = await send(request, 0)
-            for part in (ua.NodeId, ua.ResponseHeader):
-                ua.ua_binary.from_binary(part, data)
-            _, available = struct.unpack("<Ii", data.read(8))
-            data.skip(4 * max(available, 0) + 1)
-            sequence, _, count = struct.unpack("<Iqi", data.read(16))
-            request = ua.PublishRequest()
-            if count > 0:
-                responses.append((sequence, ua.ua_binary.nodeid_from_binary(data), data.read(len(data))))
-                request.Parameters.SubscriptionAcknowledgements = [
-                    ua.SubscriptionAcknowledgement(subscription, sequence)
-                ]
-
-    await asyncio.gather(*(publish() for _ in range(4)))
-
-
-def decode_changes(responses: list[Any]) -> dict[int, list[int]]:
-    received = defaultdict(list)
-    for _, _, body in sorted(responses, key=lambda response: response[0]):
-        (count,), at = struct.unpack_from("<i", body, 5), 9
-        for _ in range(count):
-            handle, mask, kind, value = struct.unpack_from("<IBBh", body, at)
-            has_status = mask & 2
-            assert kind == 4
-            assert not has_status or body[at + 8 : at + 12] == bytes(4)
-            at += 8 + 4 * bool(has_status) + 8 * (mask & 0x0C).bit_count() + 2 * (mask & 0x30).bit_count()
-            received[handle].append(value)
-    return received
-
-
-def one_opcua_subscriber(rig: Rig) -> Iterator[Row]:
-    plc, port = ChangingS7(rig, TAGS), free_port()
-    plc.is_changing = False
-    gateway = start_gateway(rig, plc.device("plc", adjacent_ints(rig, TAGS)), opcua_port=port)
-    responses: list[Any] = []
-
-    async def measure() -> float:
-        async with Client(f"opc.tcp://127.0.0.1:{port}", timeout=30) as client:
-            task = asyncio.create_task(subscribe_raw(client, responses))
-            while not responses and not task.done():
-                await asyncio.sleep(1)
-            plc.is_changing, cpu = True, gateway.process.cpu_seconds()
-            await asyncio.sleep(WINDOW)
-            plc.is_changing, cpu = False, gateway.process.cpu_seconds() - cpu
-            await asyncio.sleep(2)
-            assert task.cancel(), task.exception()
-            return cpu / WINDOW
-
-    cores, received = asyncio.run(measure()), decode_changes(responses)
-    lost = 0
-    for index in range(TAGS):
-        expected = [value for _, value in logged(gateway, f"plc/t{index}")]
-        expected = expected[expected.index(received[index][0]) :]
-        assert [value for value in expected if value in received[index]] == received[index]
-        lost += len(expected) - len(received[index])
-    rate = sum(len(values) - 1 for values in received.values()) / WINDOW
-    yield Row(
-        "Changes to one OPC UA subscriber",
-        f"{rate:,.0f}/s, {lost} lost, {cores:.0%} of a core",
-        "",
-        "100,000/s, none lost, half a core",
-        rate >= 99_000 and lost == 0 and cores < 0.5,
     )

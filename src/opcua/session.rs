@@ -49,7 +49,6 @@ pub struct Session {
     /// None while its client is away.
     pub connection: Option<u32>,
     pub security: Arc<Security>,
-    pub application_uri: String,
     pub nonce: ByteString,
     /// None until it is activated.
     pub user: Option<User>,
@@ -66,13 +65,12 @@ pub fn new_nonce() -> ByteString {
 }
 
 impl Session {
-    pub fn new(connection: u32, security: Arc<Security>, application_uri: String) -> Self {
+    pub fn new(connection: u32, security: Arc<Security>) -> Self {
         Self {
             id: u32::from_le_bytes(random_bytes()),
             token: random_bytes(),
             connection: Some(connection),
             security,
-            application_uri,
             nonce: new_nonce(),
             user: None,
             failed_activations: 0,

@@ -260,7 +260,11 @@ def test_the_policy_none_serves_only_discovery(server):
 
 
 def test_a_session_needs_the_channels_certificate_its_uri_and_a_nonce(server):
-    channel = server.open(server.trusted())
+    client = server.trusted()
+    # As version 0.1.0 leaves it, the certificate keeps working with any URI.
+    server.open(client).create_session(ClientDescription=ua.ApplicationDescription("urn:else"))
+    server.certs("trust", client.thumbprint)
+    channel = server.open(client)
     for change, status in [
         ({"ClientCertificate": server.trusted("other").der}, INSECURE),
         ({"ClientDescription": ua.ApplicationDescription("urn:else")}, "BadCertificateUriInvalid"),

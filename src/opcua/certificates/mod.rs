@@ -14,8 +14,9 @@ pub(super) use trust::{TrustedClient, first_certificate};
 
 /// Anybody who can reach the port can add a file there.
 const MAX_REJECTED: usize = 200;
-/// Holds an empty file for each certificate that a person has rejected. No CA can let those in.
-const BLOCKED: &str = "blocked";
+/// Holds an empty file for each certificate that a person has trusted or rejected. Version 0.1.0
+/// made none.
+const DECIDED: &str = "decided";
 
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct ClientCertificate {
@@ -39,8 +40,8 @@ impl Certificates {
         self.0.join(if trusted { "trusted" } else { "rejected" })
     }
 
-    fn block_marker(&self, thumbprint: &str) -> PathBuf {
-        self.0.join(BLOCKED).join(thumbprint)
+    fn decision_marker(&self, thumbprint: &str) -> PathBuf {
+        self.0.join(DECIDED).join(thumbprint)
     }
 
     pub fn list(&self) -> Vec<ClientCertificate> {
@@ -80,14 +81,10 @@ impl Certificates {
         let certificate = read_certificate(file)
             .with_context(|| format!("{} is no certificate in DER or PEM form", file.display()))?;
         let filed = self.file(&certificate, trusted)?;
-        let marker = self.block_marker(&filed.thumbprint);
-        let marked = match trusted {
-            true if !marker.exists() => Ok(()),
-            true => std::fs::remove_file(&marker),
-            false => std::fs::create_dir_all(self.0.join(BLOCKED))
-                .and_then(|()| crate::text_file::write_atomically(&marker, b"", false)),
-        };
-        marked.with_context(|| format!("cannot change {}", marker.display()))?;
+        let marker = self.decision_marker(&filed.thumbprint);
+        std::fs::create_dir_all(self.0.join(DECIDED))
+            .and_then(|()| crate::text_file::write_atomically(&marker, b"", false))
+            .with_context(|| format!("cannot write {}", marker.display()))?;
         for other in self
             .list()
             .iter()

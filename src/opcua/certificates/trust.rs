@@ -19,6 +19,16 @@ pub struct TrustedClient {
     pub bytes: Vec<u8>,
     pub key: PublicKey,
     pub application_uris: Vec<String>,
+    /// It was trusted while URIs were not checked, and must not be locked out by an upgrade.
+    pub may_use_any_uri: bool,
+}
+
+impl TrustedClient {
+    /// Which application it is, by its certificate alone.
+    pub fn application(&self) -> String {
+        let uri = self.application_uris.first().cloned();
+        uri.unwrap_or_else(|| self.certificate.thumbprint().as_hex_string())
+    }
 }
 
 /// A certificate field may hold a chain, with the client's own certificate first.
@@ -69,10 +79,11 @@ impl Certificates {
             return Err(insecure("is revoked"));
         }
         let dates = check_dates(&parsed);
-        if !self.trusts(&certificate) {
-            let is_blocked = self.block_marker(&client.thumbprint).exists();
+        let is_trusted = self.trusts(&certificate);
+        let is_decided = self.decision_marker(&client.thumbprint).exists();
+        if !is_trusted {
             match authorities.judge(bytes, issuers) {
-                _ if is_blocked => return Err(self.reject(&certificate, &client, "was rejected")),
+                _ if is_decided => return Err(self.reject(&certificate, &client, "was rejected")),
                 Verdict::Trusted => {
                     self.rejected_files(&client).for_each(|path| _ = std::fs::remove_file(path));
                 }
@@ -88,7 +99,14 @@ impl Certificates {
         }
         dates.map_err(|problem| refuse(StatusCode::BadCertificateTimeInvalid, &problem))?;
         let application_uris = uris(&parsed);
-        Ok(TrustedClient { certificate, bytes: bytes.to_vec(), key, application_uris })
+        let may_use_any_uri = is_trusted && !is_decided;
+        Ok(TrustedClient {
+            certificate,
+            bytes: bytes.to_vec(),
+            key,
+            application_uris,
+            may_use_any_uri,
+        })
     }
 
     fn trusts(&self, certificate: &X509) -> bool {

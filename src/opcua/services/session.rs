@@ -23,7 +23,6 @@ use crate::opcua::session::{Session, User, new_nonce};
 use crate::opcua::subscriptions::{Owner, SessionId};
 
 const NONCE_BYTES: std::ops::RangeInclusive<usize> = 32..=128;
-const MAX_URI_BYTES: usize = 4096;
 
 fn check_security(request: &Request) -> Result<(), Refusal> {
     if request.origin.security.client.is_none() && !request.server.settings().config.allow_insecure
@@ -39,7 +38,7 @@ fn check_application(asked: &CreateSessionRequest, client: &TrustedClient) -> Re
         return Err(Refusal::insecure("its session has another certificate than its channel"));
     }
     let uri = asked.client_description.application_uri.as_ref();
-    if !client.application_uris.iter().any(|named| named == uri) {
+    if !client.may_use_any_uri && !client.application_uris.iter().any(|named| named == uri) {
         let named = &client.application_uris;
         let cause = format!(
             "it calls itself {uri:?}, but its certificate names {named:?}; correct its application URI"
@@ -60,9 +59,7 @@ pub fn create(request: &mut Request) -> Outcome {
     let asked: CreateSessionRequest = request.decode()?;
     let security = request.origin.security.clone();
     security.client.iter().try_for_each(|client| check_application(&asked, client))?;
-    let uri = asked.client_description.application_uri.as_ref();
-    let uri = uri[..uri.floor_char_boundary(MAX_URI_BYTES)].into();
-    let mut session = Session::new(request.origin.connection, security.clone(), uri);
+    let mut session = Session::new(request.origin.connection, security.clone());
     if asked.requested_session_timeout > 0.0 {
         let timeout = Duration::from_millis(asked.requested_session_timeout as u64);
         session.timeout = timeout.clamp(limits::SHORTEST_SESSION, limits::LONGEST_SESSION);
@@ -218,7 +215,7 @@ impl Activation {
         session.last_used = Instant::now();
         session.nonce = new_nonce();
         let nonce = session.nonce.clone();
-        let application = session.security.client.as_ref().map(|_| session.application_uri.clone());
+        let application = session.security.client.as_ref().map(TrustedClient::application);
         state.engine.set_owner(self.session, Owner { user, application });
         state.note_login(connection);
         Ok(nonce)

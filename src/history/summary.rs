@@ -10,8 +10,12 @@ use crate::tag::{Bad, Cause, Sample, Value};
 use crate::time::Timestamp;
 
 const SAMPLES_PER_QUERY: usize = 20_000;
-/// How many bad samples in a row are passed over in search of the last good one.
-const LOOK_BACK: usize = 1000;
+/// Bounds the memory of a query for arrays and texts.
+const BYTES_PER_QUERY: usize = 8 << 20;
+/// While it is not known how large the tag's values are.
+const SAMPLES_PER_FIRST_QUERY: usize = 100;
+/// How many samples are looked at in search of the last good one: few at first, since they can be large.
+const LOOK_BACKS: [usize; 4] = [1, 10, 100, 1000];
 
 /// What was known of a tag at one moment.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -30,11 +34,26 @@ impl InForce {
     }
 
     /// A run of the gateway has ended at `time`, so an earlier value no longer holds.
-    fn interrupt(&mut self, time: Timestamp) {
-        if self.last.as_ref().is_some_and(|last| last.reading.is_ok() && last.time < time) {
+    /// Returns whether a good one did.
+    fn interrupt(&mut self, time: Timestamp) -> bool {
+        let did_hold =
+            self.last.as_ref().is_some_and(|last| last.reading.is_ok() && last.time < time);
+        if did_hold {
             let reading = Err(Bad::new(Cause::OutOfService, "the gateway was not running"));
             self.last = Some(Sample { time, reading });
         }
+        did_hold
+    }
+
+    /// How many of the following samples can be in memory at once.
+    fn samples_per_query(&self) -> usize {
+        let bytes = match self.last_good_value() {
+            None => return SAMPLES_PER_FIRST_QUERY,
+            Some(Value::Array(elements)) => size_of_val(&**elements),
+            Some(Value::Text(text)) => text.len(),
+            Some(_) => 0,
+        };
+        (BYTES_PER_QUERY / bytes.max(1)).clamp(1, SAMPLES_PER_QUERY)
     }
 
     /// The value, while it is good.
@@ -183,7 +202,8 @@ impl Summarizer {
 
     fn interrupt(&mut self, time: Timestamp) {
         self.count_to(time);
-        self.open.at_end.interrupt(time);
+        // It counts like the bad sample that an orderly stop would have left.
+        self.open.bad_count += u64::from(self.open.at_end.interrupt(time));
         if time <= self.open.from {
             self.open.at_start.interrupt(time);
         }
@@ -223,20 +243,18 @@ impl History {
         series: SeriesId,
         time: Timestamp,
     ) -> Result<InForce, String> {
-        let look_back =
-            |count| self.query(Query::new(series, Timestamp::MIN, time, count).reversed());
-        let last = look_back(1).await?.samples.pop();
-        let last_good = match &last {
-            Some(Sample { reading: Err(_), .. }) => look_back(LOOK_BACK)
-                .await?
-                .samples
-                .into_iter()
-                .find(|sample| sample.reading.is_ok()),
-            good_or_none => good_or_none.clone(),
-        };
-        let mut in_force = InForce { last, last_good };
+        let mut in_force = InForce::default();
+        for count in LOOK_BACKS {
+            let page =
+                self.query(Query::new(series, Timestamp::MIN, time, count).reversed()).await?;
+            in_force.last = page.samples.first().cloned();
+            in_force.last_good = page.samples.into_iter().find(|sample| sample.reading.is_ok());
+            if in_force.last_good.is_some() || page.next.is_none() {
+                break;
+            }
+        }
         let earlier = self.interruptions().into_iter().take_while(|&end| end <= time);
-        earlier.for_each(|end| in_force.interrupt(end));
+        earlier.for_each(|end| _ = in_force.interrupt(end));
         Ok(in_force)
     }
 
@@ -268,7 +286,8 @@ impl History {
         let mut next_query = Some(Query::new(series, from, last, SAMPLES_PER_QUERY));
         // One query at a time, so that the work ends soon after the caller has gone.
         while let Some(query) = next_query {
-            let page = self.query(query).await?;
+            let limit = summarizer.open.at_end.samples_per_query();
+            let page = self.query(Query { limit, ..query }).await?;
             for sample in &page.samples {
                 go_to(&mut summarizer, sample.time);
                 summarizer.add(sample);
@@ -340,10 +359,24 @@ mod tests {
         let summaries = history.summarize(200, &[0, 50, 80, 100].map(Timestamp)).await.unwrap();
         let good: Vec<_> = summaries.iter().map(|summary| summary.while_good.millis).collect();
         assert_eq!(good, [30, 0, 10]);
+        let bad: Vec<_> = summaries.iter().map(|summary| summary.bad_count).collect();
+        assert_eq!(bad, [1, 0, 0]);
         for (time, is_good) in [(29, true), (30, false), (89, false), (90, true)] {
             let in_force = history.in_force(200, Timestamp(time)).await.unwrap();
             assert_eq!(in_force.value().is_some(), is_good);
         }
+    }
+
+    #[tokio::test]
+    async fn large_arrays_are_read_a_few_at_a_time() {
+        let history = Arc::new(History::default());
+        let array = Ok(Value::Array((0..20_000).map(|_| Value::Bool(true)).collect()));
+        for time in 0..60 {
+            history.append(Timestamp(time), [(200, &array)].into_iter());
+        }
+        let summaries = history.summarize(200, &[1, 60].map(Timestamp)).await.unwrap();
+        assert_eq!(summaries[0].good_count, 59);
+        assert!(summaries[0].at_start.samples_per_query() < 30);
     }
 
     #[test]

@@ -81,6 +81,7 @@ export interface Alarm {
   active: boolean;
   acknowledged: boolean;
   acknowledged_by: string | null;
+  comment?: { user: string; text: string };
 }
 
 export interface PlantEvent {

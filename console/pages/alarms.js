@@ -29,7 +29,7 @@ export function alarmTable(alarms, whenEmpty, refresh) {
       ["State", "tight", (alarm) => (alarm.active ? state("active", "bad") : state("cleared", "dim"))],
       ["Raised", "tight", (alarm) => format.moment(alarm.raised)],
       ["Source", "", source],
-      ["Message", "", (alarm) => alarm.message],
+      ["Message", "", ({ message, comment }) => (comment ? `${message} (${comment.user}: ${comment.text})` : message)],
       ["Value", "number", (alarm) => format.value(alarm.value)],
       ["Severity", "number", (alarm) => alarm.severity],
       ["", "number tight", acknowledgement],

@@ -5,9 +5,11 @@ import re
 import shutil
 
 import pytest
+from asyncua import ua
 from playwright.sync_api import expect, sync_playwright
 
-from rig import BINARY, PASSWORD, Broker, Gateway, Identity, Process, Simulator, free_port, until
+from rig import BINARY, PASSWORD, Broker, Gateway, Identity, Process, Simulator, free_port, opcua, until
+from rig.opcua_requests import Requests
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 expect.set_options(timeout=30_000)
@@ -322,3 +324,16 @@ def test_a_form_changes_only_what_the_user_has_changed(rig, page):
     press(dialog, "Save")
     expect(dialog).to_have_count(0)
     assert gateway.path.read_text() == before.replace('"V"', '"A"').replace('"9s"', '"8s"')
+
+
+def test_a_comment_from_opc_ua_shows_with_its_alarm(rig, page):
+    plc, port = Simulator(rig, "cp1h", "set D0 99"), free_port()
+    tags = 'tags.heat = { address = "D0", alarm = { high = 90 } }'
+    gateway = Gateway(rig, opcua.open_section(port) + plc.device("plc", tags))
+    until(lambda: gateway.get("alarms"))
+    client, alarm = Requests(opcua.connect(rig, port, "operator")), "plc.heat/Alarms/high"
+    arguments = (client.value(f"{alarm}/EventId"), ua.LocalizedText(HOSTILE))
+    client.call(alarm, ua.ObjectIds.ConditionType_AddComment, *arguments).StatusCode.check()
+    page.goto(f"http://127.0.0.1:{gateway.http_port}/#alarms")
+    log_in(page, "viewer")
+    expect(page.get_by_role("main")).to_contain_text(f"heat is above 90 (operator: {HOSTILE})")

@@ -48,6 +48,9 @@ pub const SLOWEST_INTERVAL_MS: u64 = 3_600_000;
 /// The changes of tags are pushed. Everything else is looked at, but not more often than this.
 pub const FASTEST_STATE_POLLING_MS: u64 = 250;
 pub const FASTEST_OTHER_POLLING_MS: u64 = 1000;
+/// For the fields of alarms, in the whole server.
+pub const COSTLY_SAMPLES_PER_ROUND: usize = 100;
+pub const COSTLY_ROUND_MS: u64 = 20;
 pub const SHORTEST_AGGREGATE_MS: u64 = 100;
 pub const LONGEST_AGGREGATE_MS: u64 = 86_400_000;
 pub const QUEUE_LENGTH: usize = 1000;

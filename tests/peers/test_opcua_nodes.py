@@ -227,7 +227,7 @@ def test_filters_are_checked_and_applied(plant):
     for node, attribute, wanted, status in [
         ("plc.a.b.list", Attribute.Value, deadband(ua.DeadbandType.Percent, 10), "BadDeadbandFilterInvalid"),
         ("plc.level", Attribute.Value, deadband(ua.DeadbandType.Absolute, -1), "BadDeadbandFilterInvalid"),
-        ("plc.a.text", Attribute.Value, deadband(ua.DeadbandType.Absolute, 1), "BadFilterNotAllowed"),
+        ("plc.a.text", Attribute.Value, deadband(ua.DeadbandType.Percent, 1), "BadDeadbandFilterInvalid"),
         ("plc.level", Attribute.DisplayName, deadband(0, 0), "BadFilterNotAllowed"),
         ("plc.a-1", Attribute.Value, None, "BadNotReadable"),
     ]:

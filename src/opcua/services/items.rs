@@ -15,7 +15,7 @@ use super::read::{VALUE, read_one, timestamps_for};
 use super::{Answer, Caller, Outcome, Request, check_timestamps, operations};
 use crate::opcua::events::EventFilter;
 use crate::opcua::history::Calculation;
-use crate::opcua::space::{NAMESPACE, Node, Space};
+use crate::opcua::space::{Item, NAMESPACE, Node, PlantNode, Space};
 use crate::opcua::subscriptions::{
     AggregateFilter, Attribute, ChangeFilter, Filter, Millis, NewItem, Parameters, Revised, Target,
 };
@@ -82,11 +82,12 @@ impl Reading<'_> {
         let invalid = StatusCode::BadDeadbandFilterInvalid;
         let amount = asked.deadband_value;
         let number =
-            || self.tag.filter(|tag| tag.format.data_type.scalar.is_number()).ok_or(NOT_ALLOWED);
+            || self.tag.filter(|tag| tag.format.data_type.scalar.is_number()).ok_or(invalid);
         let deadband =
             match DeadbandType::try_from(asked.deadband_type as i32).map_err(|_| invalid)? {
                 DeadbandType::None => None,
-                DeadbandType::Absolute if amount >= 0.0 => number().map(|_| Some(amount))?,
+                // Clients give a whole group one deadband. What is no number passes at each change.
+                DeadbandType::Absolute if amount >= 0.0 => Some(amount),
                 DeadbandType::Percent if (0.0..=100.0).contains(&amount) => {
                     let details = &number()?.details;
                     let (min, max) = details.min.zip(details.max).ok_or(invalid)?;
@@ -136,9 +137,11 @@ fn target(
     caller: &Caller,
 ) -> Result<Target, StatusCode> {
     let present = read_one(space, node, asked, caller.role)?;
+    let is_costly = matches!(node, Node::Plant(PlantNode { item: Item::Field(..), .. }));
     let polled = |fastest| {
         Target::Polled(
-            Attribute { node: asked.node_id.clone(), id: asked.attribute_id, fastest }.into(),
+            Attribute { node: asked.node_id.clone(), id: asked.attribute_id, fastest, is_costly }
+                .into(),
         )
     };
     match asked.attribute_id {

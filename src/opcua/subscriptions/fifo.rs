@@ -1,4 +1,4 @@
-//! Queues that share one limit on their memory.
+//! Queues that share one limit on their memory. A subscription that stalls cannot take the room of the others.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,6 +12,8 @@ pub trait Weighed {
 struct Account {
     used: AtomicUsize,
     limit: usize,
+    /// The budget of which this is a share.
+    whole: Option<Budget>,
 }
 
 #[derive(Clone)]
@@ -19,7 +21,26 @@ pub struct Budget(Arc<Account>);
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
-        Self(Arc::new(Account { used: AtomicUsize::new(0), limit }))
+        Self(Arc::new(Account { used: AtomicUsize::new(0), limit, whole: None }))
+    }
+
+    /// For the queues of one subscription.
+    pub fn share(&self) -> Self {
+        let whole = Some(self.clone());
+        Self(Arc::new(Account { used: AtomicUsize::new(0), limit: self.0.limit, whole }))
+    }
+
+    /// Anyone may fill three quarters. The last quarter is kept for all shares in equal parts.
+    fn is_exceeded(&self) -> bool {
+        let limit = self.0.limit;
+        let whole = self.0.whole.as_ref().unwrap_or(self);
+        let reserve = limit / 4;
+        let own_part = || reserve / Arc::strong_count(&whole.0);
+        whole.used() > limit || whole.used() > limit - reserve && self.used() > own_part()
+    }
+
+    fn counters(&self) -> impl Iterator<Item = &AtomicUsize> {
+        [self].into_iter().chain(&self.0.whole).map(|budget| &budget.0.used)
     }
 
     pub fn used(&self) -> usize {
@@ -39,11 +60,12 @@ impl<T: Weighed> Fifo<T> {
 
     /// The queues together hold more than they may.
     pub fn is_over_budget(&self) -> bool {
-        self.budget.used() > self.budget.0.limit
+        self.budget.is_exceeded()
     }
 
     pub fn push(&mut self, entry: T) {
-        self.budget.0.used.fetch_add(entry.weight(), Relaxed);
+        let weight = entry.weight();
+        self.budget.counters().for_each(|used| _ = used.fetch_add(weight, Relaxed));
         if self.entries.capacity() == 0 {
             // Most queues never hold a second entry.
             self.entries.reserve_exact(1);
@@ -53,7 +75,8 @@ impl<T: Weighed> Fifo<T> {
 
     pub fn remove(&mut self, index: usize) -> Option<T> {
         let entry = self.entries.remove(index)?;
-        self.budget.0.used.fetch_sub(entry.weight(), Relaxed);
+        let weight = entry.weight();
+        self.budget.counters().for_each(|used| _ = used.fetch_sub(weight, Relaxed));
         if self.entries.is_empty() {
             self.entries.shrink_to(16);
         }

@@ -23,6 +23,8 @@ pub struct Attribute {
     pub node: NodeId,
     pub id: u32,
     pub fastest: Millis,
+    /// Its value takes long to make, as that of an alarm's field does.
+    pub is_costly: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -187,13 +189,27 @@ impl Item {
         }
         if let Queue::Values(values) = &mut self.queue {
             values.resize(queue_size, asked.discards_oldest);
-            values.filter = filter;
+            let has_new_filter = std::mem::replace(&mut values.filter, filter) != filter;
             let was_aggregate = std::mem::replace(&mut values.aggregation, aggregation).is_some();
             if (was_aggregate || values.aggregation.is_some()) && self.is_enabled() {
                 self.start(context);
+            } else if has_new_filter && self.is_enabled() {
+                self.offer_again(context);
             }
         }
         revised
+    }
+
+    /// A value that the old filter has held back may pass the new one, and the tag may never change again.
+    fn offer_again(&mut self, context: Context<'_>) {
+        let (Queue::Values(values), Target::Tag(series)) = (&mut self.queue, &self.target) else {
+            return;
+        };
+        let current = context.moment.source.tag(*series);
+        // Otherwise a change is on its way, and will meet the new filter.
+        if current.version == self.version && values.early.is_none() {
+            values.offer(current.datum(), false);
+        }
     }
 
     /// Changes from taking the value when it is sent to queueing it.

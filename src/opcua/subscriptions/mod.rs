@@ -219,7 +219,7 @@ impl Engine {
             self.last_id = self.last_id.wrapping_add(1);
         }
         let id = self.last_id;
-        let mut subscription = Subscription::new(id, session, timing, &self.kept);
+        let mut subscription = Subscription::new(id, session, timing, &self.queued, &self.kept);
         subscription.is_publishing = is_publishing;
         subscription.next_tick = now + timing.interval;
         self.timers.shift(Timer::Tick(id), None, Some(subscription.next_tick));
@@ -353,7 +353,7 @@ impl Engine {
                     self.timers.shift(timer, Some(due), None);
                     self.woken.insert(session);
                 }
-                Timer::Item(id, item) => {
+                Timer::Item(id, item) | Timer::CostlyItem(id, item) => {
                     self.change_item(id, item, moment, |item, context| item.on_timer(context));
                 }
             }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use opcua_types::{MonitoringMode, NumericRange, StatusCode};
 
-use super::fifo::Budget;
 use super::index::Timers;
 use super::item::{Context, Item};
 use super::subscription::Subscription;
@@ -31,7 +30,6 @@ struct Items<'a> {
     clients: &'a HashMap<SessionId, Client>,
     subscriptions: &'a mut HashMap<SubscriptionId, Subscription>,
     timers: &'a mut Timers,
-    budget: &'a Budget,
 }
 
 impl Items<'_> {
@@ -43,11 +41,12 @@ impl Items<'_> {
         change: impl FnOnce(&mut Item, Context<'_>) -> bool,
     ) -> Option<()> {
         let subscription = self.subscriptions.get_mut(&id)?;
+        let budget = subscription.queued.clone();
         let context = Context {
             moment,
             user: &self.clients.get(&subscription.session)?.owner.user,
             publishing_interval: subscription.timing.interval,
-            budget: self.budget,
+            budget: &budget,
         };
         subscription.change_item(item, self.timers, |item| change(item, context))
     }
@@ -55,8 +54,8 @@ impl Items<'_> {
 
 impl Engine {
     fn split(&mut self) -> (&super::Index, Items<'_>) {
-        let Self { clients, subscriptions, timers, queued, index, .. } = self;
-        (index, Items { clients, subscriptions, timers, budget: queued })
+        let Self { clients, subscriptions, timers, index, .. } = self;
+        (index, Items { clients, subscriptions, timers })
     }
 
     pub(super) fn change_item(
@@ -79,8 +78,8 @@ impl Engine {
         let is_for_events = matches!(new.target, Target::Events(_));
         let is_server_full = self.index.item_count >= limits::ITEMS
             || is_for_events && self.index.listeners.len() >= limits::EVENT_ITEMS;
-        let item = Item::new(new.target.clone(), new.range, &self.queued);
         let subscription = self.own(session, id)?;
+        let item = Item::new(new.target.clone(), new.range, &subscription.queued);
         if is_server_full || subscription.items.len() >= limits::ITEMS_PER_SUBSCRIPTION {
             return Err(StatusCode::BadTooManyMonitoredItems);
         }

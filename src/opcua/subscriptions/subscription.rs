@@ -74,6 +74,8 @@ pub struct Subscription {
     kept: Fifo<Kept>,
     /// Until then, no new message overtakes those that are kept.
     pub waits_until: Millis,
+    /// Its share of the room for items' queues.
+    pub queued: Budget,
     pub items: HashMap<ItemId, Item>,
     last_item_id: ItemId,
     /// The items with something to send, in the order of their turns.
@@ -83,7 +85,13 @@ pub struct Subscription {
 }
 
 impl Subscription {
-    pub fn new(id: SubscriptionId, session: SessionId, timing: Timing, kept: &Budget) -> Self {
+    pub fn new(
+        id: SubscriptionId,
+        session: SessionId,
+        timing: Timing,
+        queued: &Budget,
+        kept: &Budget,
+    ) -> Self {
         Self {
             id,
             session,
@@ -96,8 +104,9 @@ impl Subscription {
             silent_ticks: None,
             starved_ticks: 0,
             next_sequence_number: 1,
-            kept: Fifo::new(kept),
             waits_until: 0,
+            kept: Fifo::new(&kept.share()),
+            queued: queued.share(),
             items: HashMap::new(),
             last_item_id: 0,
             listed: VecDeque::new(),
@@ -172,7 +181,7 @@ impl Subscription {
         let item = self.items.get_mut(&id)?;
         let timer_before = item.timer();
         let is_queued = change(item);
-        timers.shift(Timer::Item(self.id, id), timer_before, item.timer());
+        timers.shift(Timer::of_item(self.id, id, item), timer_before, item.timer());
         list(&mut self.listed, id, item);
         if is_queued && !self.links.is_empty() {
             for &(_, linked) in self.links.range((id, 0)..=(id, ItemId::MAX)) {

@@ -29,6 +29,10 @@ impl ChangeFilter {
             (_, Some(deadband), Content::Tag(last, _), Content::Tag(new, _)) => {
                 last.differs_by_more_than(new, deadband)
             }
+            (_, Some(deadband), Content::Other(last), Content::Other(new)) => {
+                let numbers = last.as_f64().zip(new.as_f64());
+                numbers.map_or(last != new, |(last, new)| (last - new).abs() > deadband)
+            }
             (DataChangeTrigger::StatusValueTimestamp, ..) => last != new,
             _ => last.content != new.content,
         }

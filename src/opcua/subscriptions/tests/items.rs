@@ -38,11 +38,87 @@ fn a_full_queue_flags_the_place_of_the_loss() {
 fn all_queues_together_have_a_limit_and_still_end_on_the_newest_value() {
     let mut bench = Bench::new();
     bench.engine.queued = Budget::new(1000);
+    bench.id =
+        bench.engine.create(SESSION, Timing::revised(100.0, 10, 1000, 0, 0), true, 0).unwrap();
     bench.monitor(1, parameters(1, 0.0, 1000));
     (1..=500).for_each(|number| bench.set(1, number));
     assert!(bench.engine.queued.used() < 1100);
     let values = bench.values();
     assert_eq!((values[0].status, values.last()), (OVERFLOW, Some(&good(1, 500))));
+}
+
+#[test]
+fn a_stalled_subscription_leaves_the_others_their_queues_and_kept_messages() {
+    let mut bench = Bench::new();
+    bench.engine.queued = Budget::new(10_000);
+    bench.engine.kept = Budget::new(4000);
+    let timing = Timing::revised(100.0, 10, 1000, 0, 0);
+    let stalled = bench.engine.create(SESSION, timing, true, 0).unwrap();
+    bench.id = stalled;
+    bench.monitor(1, parameters(1, 0.0, 1000));
+    for number in 0..100 {
+        bench.set(1, number);
+        bench.messages();
+    }
+    bench.engine.set_publishing(SESSION, stalled, false).unwrap();
+    (1..=500).for_each(|number| bench.set(1, number));
+
+    bench.id = bench.engine.create(SESSION, timing, true, bench.world.now).unwrap();
+    bench.set(2, 0);
+    bench.monitor(2, parameters(2, 0.0, 10));
+    (1..=4).for_each(|number| bench.set(2, number));
+    assert_eq!(bench.values(), [0, 1, 2, 3, 4].map(|number| good(2, number)));
+    assert!(bench.engine.republish(SESSION, bench.id, 1).is_ok());
+}
+
+#[test]
+fn a_value_that_the_old_filter_has_held_back_passes_the_new_one() {
+    let usual = DataChangeTrigger::StatusValue;
+    for old in [filtered(1, usual, Some(100.0)), filtered(1, DataChangeTrigger::Status, None)] {
+        let mut bench = Bench::new();
+        bench.set(1, 0);
+        let (id, item) = (bench.id, bench.monitor(1, old));
+        bench.set(1, 21);
+        assert_eq!(bench.values(), [good(1, 0)]);
+        for (deadband, expected) in
+            [(Some(50.0), None), (Some(5.0), Some(good(1, 21))), (None, None)]
+        {
+            let new = filtered(1, usual, deadband);
+            bench.act(|engine, moment| engine.modify_item(SESSION, id, item, new, moment)).unwrap();
+            assert_eq!(bench.values(), Vec::from_iter(expected));
+        }
+    }
+}
+
+#[test]
+fn many_costly_items_slow_only_each_other() {
+    let mut bench = Bench::new();
+    for handle in 0..1000 {
+        let is_costly = handle < 999;
+        let attribute =
+            Attribute { node: ObjectId::Server.into(), id: 13, fastest: 100, is_costly };
+        bench.monitor_target(Target::Polled(attribute.into()), parameters(handle, 0.0, 1));
+    }
+    assert_eq!(bench.values().len(), 1000);
+    bench.world.polled = 1;
+    let first = bench.values();
+    assert!(first.contains(&good(999, 1)) && first.len() < 600);
+    assert_eq!([first, bench.values(), bench.values()].concat().len(), 1000);
+}
+
+#[test]
+fn a_deadband_holds_for_a_node_that_is_no_tag() {
+    let mut bench = Bench::new();
+    let attribute =
+        Attribute { node: ObjectId::Server.into(), id: 13, fastest: 100, is_costly: false };
+    let parameters = filtered(1, DataChangeTrigger::StatusValue, Some(2.0));
+    bench.monitor_target(Target::Polled(attribute.into()), parameters);
+    let mut seen = Vec::new();
+    for number in 1..=4 {
+        bench.world.polled = number;
+        seen.extend(bench.values());
+    }
+    assert_eq!(seen, [good(1, 0), good(1, 3)]);
 }
 
 #[test]
@@ -165,8 +241,9 @@ fn a_modified_item_neither_repeats_nor_loses_its_value() {
 #[test]
 fn what_is_no_tag_is_polled_and_reported_when_it_changes() {
     let mut bench = Bench::new();
-    let target =
-        Target::Polled(Attribute { node: ObjectId::Server.into(), id: 13, fastest: 250 }.into());
+    let target = Target::Polled(
+        Attribute { node: ObjectId::Server.into(), id: 13, fastest: 250, is_costly: false }.into(),
+    );
     assert_eq!(bench.monitor_target(target, parameters(1, 0.0, 1)).1.sampling_interval, 250);
     assert_eq!(bench.values(), [good(1, 0)]);
     bench.world.polled = 1;

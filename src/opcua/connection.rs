@@ -176,9 +176,10 @@ impl<S: Stream> Connection<'_, S> {
         request.count_delay(&mut self.lag);
         let service = request.name();
         let mut reply = request.reply;
+        let can_take_long = bytes > LARGE_REQUEST || request.can_take_long();
         let mut begin = move || (services::begin(&mut request), request.reply);
         let answer;
-        (answer, reply) = if bytes > LARGE_REQUEST {
+        (answer, reply) = if can_take_long {
             let failed = (Err(StatusCode::BadInternalError.into()), reply);
             tokio::task::spawn_blocking(begin).await.unwrap_or(failed)
         } else {

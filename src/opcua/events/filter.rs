@@ -14,6 +14,7 @@ use crate::opcua::{decode, limits};
 
 const BASE_TYPE: u32 = ObjectTypeId::BaseEventType as u32;
 const MAX_LITERAL_BYTES: usize = 1024;
+const MAX_BYTES_OF_ALL_LITERALS: usize = 64 << 10;
 
 #[derive(Debug)]
 enum Wanted {
@@ -105,11 +106,13 @@ impl EventFilter {
     pub fn new(asked: &ua::EventFilter) -> (Result<Self, StatusCode>, Option<EventFilterResult>) {
         let clauses = asked.select_clauses.as_deref().unwrap_or_default();
         let elements = asked.where_clause.elements.as_deref().unwrap_or_default();
-        let operands: usize =
-            elements.iter().flat_map(|it| &it.filter_operands).map(Vec::len).sum();
+        let operands = elements.iter().flat_map(|it| &it.filter_operands).flatten();
+        let literals = operands.clone().filter_map(|it| it.inner_as::<LiteralOperand>());
+        let literal_bytes: usize = literals.map(|it| it.value.byte_len(&decode::context())).sum();
         if !(1..=limits::SELECT_CLAUSES).contains(&clauses.len())
             || elements.len() > limits::WHERE_CLAUSES
-            || operands > limits::OPERANDS
+            || operands.count() > limits::OPERANDS
+            || literal_bytes > MAX_BYTES_OF_ALL_LITERALS
         {
             return (Err(StatusCode::BadEventFilterInvalid), None);
         }
@@ -174,6 +177,19 @@ impl Element {
     }
 }
 
+/// No operator looks into lists or structures, and in memory they are far larger than on the wire.
+fn is_small(literal: &Variant) -> bool {
+    let is_nested = matches!(
+        literal,
+        Variant::Array(_)
+            | Variant::ExtensionObject(_)
+            | Variant::Variant(_)
+            | Variant::DataValue(_)
+            | Variant::DiagnosticInfo(_)
+    );
+    !is_nested && literal.byte_len(&decode::context()) <= MAX_LITERAL_BYTES
+}
+
 fn read_operand(
     operand: &ExtensionObject,
     later: &std::ops::Range<usize>,
@@ -184,7 +200,7 @@ fn read_operand(
     let element = operand.inner_as::<ElementOperand>().map(|element| element.index as usize);
     let element = element.filter(|index| later.contains(index)).map(Operand::Element);
     let literal = operand.inner_as::<LiteralOperand>().map(|literal| &literal.value);
-    let literal = literal.filter(|value| value.byte_len(&decode::context()) <= MAX_LITERAL_BYTES);
+    let literal = literal.filter(|value| is_small(value));
     element.or(literal.cloned().map(Operand::Literal)).ok_or(StatusCode::BadFilterOperandInvalid)
 }
 

@@ -148,6 +148,14 @@ impl Request {
         self.name
     }
 
+    /// A few bytes of these can name very many references, items or alarms.
+    pub fn can_take_long(&self) -> bool {
+        matches!(
+            self.name,
+            "Browse" | "BrowseNext" | "TranslateBrowsePaths" | "Call" | "TransferSubscriptions"
+        )
+    }
+
     pub fn count_delay(&mut self, lag: &mut Lag) {
         if let Some(sent) = value::from_time(&self.header.timestamp) {
             self.move_back(lag.delay(sent.0, self.server.millis(self.made) as i64));

@@ -14,8 +14,10 @@ use super::{Answer, Caller, Outcome, Request, operations};
 use crate::opcua::space::{Node, Reference, References, Space, Standard, is_subtype, number_of};
 use crate::opcua::{decode, limits};
 
-/// References that one request may look at. Past it, each node gets one and a continuation point.
+/// References that one request may look at. Past it, a node gets at most one and a continuation point.
 const REFERENCES_PER_REQUEST: usize = 200_000;
+/// Past that limit, so many can still be passed over, so that a small node needs no continuation point.
+const SKIPPED_PAST_THE_LIMIT: usize = 50;
 const MAX_PATH_STEPS: usize = 100;
 const MAX_PATH_TARGETS: usize = 100;
 
@@ -85,8 +87,8 @@ impl BrowsePoint {
         })
     }
 
-    /// Passes over the references that are not wanted, and says whether one is left.
-    fn has_more(&mut self, allowance: &mut Allowance) -> bool {
+    /// Passes over the references that are not wanted, and says whether it has reached a wanted one.
+    fn reach_next(&mut self, allowance: &mut Allowance) -> bool {
         let Self { kinds, direction, class_mask, .. } = *self;
         let unwanted = if direction == BrowseDirection::Both {
             None
@@ -98,10 +100,13 @@ impl BrowsePoint {
                 || class_mask != 0 && class_mask & reference.target.class() as u32 == 0
                 || !kinds.show_in_browse(reference.kind)
         };
-        while self.rest.next_if(is_unwanted).is_some() {
+        for _ in 0..allowance.references + SKIPPED_PAST_THE_LIMIT {
+            if self.rest.next_if(is_unwanted).is_none() {
+                return self.rest.peek().is_some();
+            }
             allowance.references = allowance.references.saturating_sub(1);
         }
-        self.rest.peek().is_some()
+        false
     }
 
     fn describe(&self, reference: &Reference) -> ReferenceDescription {
@@ -137,7 +142,7 @@ impl BrowsePoint {
         let mut page = Vec::new();
         while page.len() < self.page_len
             && (page.is_empty() || allowance.references > 0 && allowance.bytes > 0)
-            && self.has_more(allowance)
+            && self.reach_next(allowance)
             && let Some(reference) = self.rest.next()
         {
             let description = self.describe(&reference);
@@ -161,7 +166,7 @@ fn respond(
         let Some(mut point) = point else { return Ok(BrowseResult::default()) };
         let references = Some(point.page(&mut allowance));
         let mut continuation_point = ByteString::null();
-        if point.has_more(&mut allowance) {
+        if point.reach_next(&mut allowance) || point.rest.peek().is_some() {
             let mut state = request.server.lock();
             let session = state.session(caller.session).ok_or(StatusCode::BadSessionClosed)?;
             continuation_point = session.browse_points.add(point, &mut allowance.added_points)?;

@@ -26,6 +26,7 @@ const KEPT_CHILDREN: &[(u32, &[u32])] = &[
             VariableId::Server_ServerStatus as u32,
             VariableId::Server_ServiceLevel as u32,
             VariableId::Server_Auditing as u32,
+            VariableId::Server_LocalTime as u32,
             ObjectId::Server_ServerCapabilities as u32,
             ObjectId::Server_ServerDiagnostics as u32,
             ObjectId::Server_VendorServerInfo as u32,

@@ -152,6 +152,15 @@ def test_filters_choose_events_and_one_for_the_base_type_still_gets_alarms(plant
     circular = subscription.listen(SERVER, ["Message"], element("Not", ua.ElementOperand(0)))
     assert circular.StatusCode.name == "BadEventFilterInvalid"
     assert circular.FilterResult.WhereClauseResult.ElementResults[0].StatusCode.name == "BadFilterOperandInvalid"
+    for text, pattern, status in [
+        (field("Message"), "[" * 200, "Good"),
+        (field("Message"), "[" * 201, "BadEventFilterInvalid"),
+        (literal("a"), "a", "BadEventFilterInvalid"),
+    ]:
+        assert (
+            subscription.listen(SERVER, ["Message"], element("Like", text, literal(pattern))).StatusCode.name == status
+        )
+    assert subscription.monitor(SERVER, ua.AttributeIds.EventNotifier).StatusCode.is_good()
     assert subscription.listen("plc.heat", ["Message"]).StatusCode.name == "BadAttributeIdInvalid"
 
     plant.set("D1 1")

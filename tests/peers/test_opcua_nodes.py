@@ -64,6 +64,10 @@ def test_the_server_object_tells_the_truth(plant):
     client = plant[2]
     assert client.value(Ids.Server_NamespaceArray)[2] == "urn:plcgate:tags"
     assert client.value(Ids.Server_ServerStatus).BuildInfo.ProductName == "plcgate"
+    assert (
+        client.value(Ids.Server_LocalTime).Offset * 60
+        == datetime.datetime.now().astimezone().utcoffset().total_seconds()
+    )
     assert client.read(Ids.PublishSubscribe, Attribute.BrowseName).StatusCode.name == "BadNodeIdUnknown"
     assert client.read(Ids.Server_ServerDiagnostics_ServerDiagnosticsSummary).StatusCode.name == "BadOutOfService"
     assert [each.Name for each in client.value(Ids.Range, Attribute.DataTypeDefinition).Fields] == ["Low", "High"]

@@ -14,6 +14,8 @@ use crate::opcua::{decode, limits};
 
 const BASE_TYPE: u32 = ObjectTypeId::BaseEventType as u32;
 const MAX_LITERAL_BYTES: usize = 1024;
+/// 200 bytes of text, and what a Variant puts round them.
+const MAX_PATTERN_BYTES: usize = 205;
 const MAX_BYTES_OF_ALL_LITERALS: usize = 64 << 10;
 
 #[derive(Debug)]
@@ -204,6 +206,12 @@ fn read_operand(
     element.or(literal.cloned().map(Operand::Literal)).ok_or(StatusCode::BadFilterOperandInvalid)
 }
 
+/// The work of a match grows with both texts, so the client may supply only one, and a short one.
+fn is_cheap_like(operands: &[Result<Operand, StatusCode>]) -> bool {
+    let is_short = |pattern: &Variant| pattern.byte_len(&decode::context()) <= MAX_PATTERN_BYTES;
+    matches!(operands, [Ok(Operand::Field(_)), Ok(Operand::Literal(pattern))] if is_short(pattern))
+}
+
 fn read_element(
     element: &ContentFilterElement,
     later: std::ops::Range<usize>,
@@ -217,6 +225,9 @@ fn read_element(
             StatusCode::BadFilterOperandCountMismatch
         }
         Some(_) if operands.iter().any(Result::is_err) => StatusCode::BadFilterOperandInvalid,
+        Some(_) if operator == FilterOperator::Like && !is_cheap_like(&operands) => {
+            StatusCode::BadFilterOperandInvalid
+        }
         Some(_) => StatusCode::Good,
     };
     let result = ContentFilterElementResult {

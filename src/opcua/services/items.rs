@@ -133,9 +133,12 @@ impl Reading<'_> {
 fn target(
     space: &Space,
     node: &Node,
-    asked: &ua::ReadValueId,
+    item: &MonitoredItemCreateRequest,
     caller: &Caller,
 ) -> Result<Target, StatusCode> {
+    let asked = &item.item_to_monitor;
+    // Without a filter, it is the attribute itself that is watched.
+    let has_filter = !item.requested_parameters.filter.is_null();
     let present = read_one(space, node, asked, caller.role)?;
     let is_costly = matches!(node, Node::Plant(PlantNode { item: Item::Field(..), .. }));
     let polled = |fastest| {
@@ -147,7 +150,7 @@ fn target(
     match asked.attribute_id {
         VALUE if present.status == StatusCode::BadNotReadable => Err(present.status),
         VALUE => Ok(node.series().map_or_else(|| polled(node.fastest_sampling()), Target::Tag)),
-        id if id == AttributeId::EventNotifier as u32 => node
+        id if id == AttributeId::EventNotifier as u32 && has_filter => node
             .notifier()
             .map(|notifier| Target::Events(notifier.into()))
             .ok_or(StatusCode::BadNotReadable),
@@ -164,7 +167,7 @@ pub fn create(request: &mut Request, caller: &Caller) -> Outcome {
     let space = request.server.space();
     let create = |item: MonitoredItemCreateRequest, report: &mut ExtensionObject| {
         let node = space.find(&item.item_to_monitor.node_id)?;
-        let target = target(&space, &node, &item.item_to_monitor, caller)?;
+        let target = target(&space, &node, &item, caller)?;
         let tag = node.tag().filter(|_| matches!(target, Target::Tag(_)));
         let reading = Reading { target: &target, tag, report };
         let parameters =

@@ -50,6 +50,11 @@ pub fn value(number: u32, server: &OpcUaServer) -> Option<Result<Variant, Status
     Some(Ok(match id {
         Server_ServerArray => texts([uri]),
         Server_NamespaceArray => texts(["http://opcfoundation.org/UA/", uri, NAMESPACE_URI]),
+        Server_LocalTime => ExtensionObject::new(opcua_types::TimeZoneDataType {
+            offset: (chrono::Local::now().offset().local_minus_utc() / 60) as i16,
+            daylight_saving_in_offset: true,
+        })
+        .into(),
         Server_ServiceLevel => u8::MAX.into(),
         Server_Auditing | Server_ServerDiagnostics_EnabledFlag => false.into(),
         Server_ServerRedundancy_RedundancySupport => 0i32.into(),

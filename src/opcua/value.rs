@@ -58,10 +58,24 @@ fn data_type(kind: ValueKind) -> (DataTypeId, VariantScalarTypeId) {
 /// A stored value that `kind` cannot hold keeps a type of its own.
 pub fn to_variant(value: &Value, kind: Kind) -> Variant {
     let fitted = match kind {
+        Kind::Plain(kind) if is_of_kind(value, kind) => Some(convert(value, kind)),
         Kind::Plain(kind) => value.fitted_to(kind).map(|fitted| convert(&fitted, kind)),
         Kind::DateTime => to_date_time(value),
     };
     fitted.unwrap_or_else(|| convert(value, own_kind(value)))
+}
+
+/// The usual case, which needs no conversion.
+fn is_of_kind(value: &Value, kind: ValueKind) -> bool {
+    match (value, kind) {
+        (&Value::Int(number), ValueKind::I16) => i16::try_from(number).is_ok(),
+        (&Value::Int(number), ValueKind::U16) => u16::try_from(number).is_ok(),
+        (&Value::Int(number), ValueKind::I32) => i32::try_from(number).is_ok(),
+        (Value::Bool(_), ValueKind::Bool)
+        | (Value::F32(_), ValueKind::F32)
+        | (Value::F64(_), ValueKind::F64) => true,
+        _ => false,
+    }
 }
 
 fn to_date_time(value: &Value) -> Option<Variant> {

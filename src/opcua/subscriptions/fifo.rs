@@ -39,8 +39,11 @@ impl Budget {
         whole.used() > limit || whole.used() > limit - reserve && self.used() > own_part()
     }
 
-    fn counters(&self) -> impl Iterator<Item = &AtomicUsize> {
-        [self].into_iter().chain(&self.0.whole).map(|budget| &budget.0.used)
+    /// Queues change only under the server's lock, so the slower atomic addition is not needed.
+    fn count(&self, change: impl Fn(usize) -> usize) {
+        for budget in [self].into_iter().chain(&self.0.whole) {
+            budget.0.used.store(change(budget.used()), Relaxed);
+        }
     }
 
     pub fn used(&self) -> usize {
@@ -65,7 +68,7 @@ impl<T: Weighed> Fifo<T> {
 
     pub fn push(&mut self, entry: T) {
         let weight = entry.weight();
-        self.budget.counters().for_each(|used| _ = used.fetch_add(weight, Relaxed));
+        self.budget.count(|used| used + weight);
         if self.entries.capacity() == 0 {
             // Most queues never hold a second entry.
             self.entries.reserve_exact(1);
@@ -76,7 +79,7 @@ impl<T: Weighed> Fifo<T> {
     pub fn remove(&mut self, index: usize) -> Option<T> {
         let entry = self.entries.remove(index)?;
         let weight = entry.weight();
-        self.budget.counters().for_each(|used| _ = used.fetch_sub(weight, Relaxed));
+        self.budget.count(|used| used - weight);
         if self.entries.is_empty() {
             self.entries.shrink_to(16);
         }

@@ -7,6 +7,7 @@ mod aggregation;
 mod batch;
 mod event_queue;
 mod fifo;
+mod id_map;
 mod index;
 mod item;
 mod monitoring;
@@ -16,7 +17,7 @@ mod subscription;
 mod tests;
 mod values;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
 use opcua_types::StatusCode;
 
@@ -28,6 +29,7 @@ use crate::history::SeriesId;
 use crate::tag::Sample;
 use crate::time::Timestamp;
 use fifo::Budget;
+use id_map::IdMap;
 use index::{Index, Timer, Timers};
 use subscription::Subscription;
 
@@ -113,8 +115,8 @@ struct Client {
 }
 
 pub struct Engine {
-    clients: HashMap<SessionId, Client>,
-    subscriptions: HashMap<SubscriptionId, Subscription>,
+    clients: IdMap<Client>,
+    subscriptions: IdMap<Subscription>,
     last_id: SubscriptionId,
     last_turn: u64,
     index: Index,
@@ -128,8 +130,8 @@ impl Engine {
     /// `first_id` must be random, or an id from before a restart would name another client's subscription.
     pub fn new(first_id: SubscriptionId) -> Self {
         Self {
-            clients: HashMap::new(),
-            subscriptions: HashMap::new(),
+            clients: IdMap::default(),
+            subscriptions: IdMap::default(),
             last_id: first_id,
             last_turn: 0,
             index: Index::default(),

@@ -1,10 +1,10 @@
 //! The engine's monitored items: the services for them, and the changes and events that reach them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use opcua_types::{MonitoringMode, NumericRange, StatusCode};
 
+use super::id_map::IdMap;
 use super::index::Timers;
 use super::item::{Context, Item};
 use super::subscription::Subscription;
@@ -27,8 +27,8 @@ pub struct NewItem {
 
 /// The parts of the engine that a change of items needs, so that the index can be read meanwhile.
 struct Items<'a> {
-    clients: &'a HashMap<SessionId, Client>,
-    subscriptions: &'a mut HashMap<SubscriptionId, Subscription>,
+    clients: &'a IdMap<Client>,
+    subscriptions: &'a mut IdMap<Subscription>,
     timers: &'a mut Timers,
 }
 

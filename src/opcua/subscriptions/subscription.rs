@@ -1,12 +1,13 @@
 //! One subscription: its items, when a message is due, and the messages that are not acknowledged.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use opcua_types::MonitoringMode;
 
 use super::batch::Batch;
 use super::fifo::{Budget, Fifo, Weighed};
+use super::id_map::IdMap;
 use super::index::{Timer, Timers};
 use super::item::Item;
 use super::{ItemId, Millis, Moment, SessionId, SubscriptionId};
@@ -76,7 +77,7 @@ pub struct Subscription {
     pub waits_until: Millis,
     /// Its share of the room for items' queues.
     pub queued: Budget,
-    pub items: HashMap<ItemId, Item>,
+    pub items: IdMap<Item>,
     last_item_id: ItemId,
     /// The items with something to send, in the order of their turns.
     listed: VecDeque<ItemId>,
@@ -107,7 +108,7 @@ impl Subscription {
             waits_until: 0,
             kept: Fifo::new(&kept.share()),
             queued: queued.share(),
-            items: HashMap::new(),
+            items: IdMap::default(),
             last_item_id: 0,
             listed: VecDeque::new(),
             links: BTreeSet::new(),

@@ -287,7 +287,9 @@ pub fn parse_duration(text: &str, range: RangeInclusive<Duration>) -> Result<Dur
 
 /// The end of a message about an unknown name.
 pub fn suggest(unknown: &str, known: &[&str]) -> String {
-    let likeness = |name: &&str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
+    // No known name is that long, and comparing a huge one is slow.
+    let unknown = unknown[..unknown.floor_char_boundary(100)].to_lowercase();
+    let likeness = |name: &&str| strsim::jaro_winkler(&unknown, name);
     match known
         .iter()
         .filter(|name| likeness(name) > 0.78)

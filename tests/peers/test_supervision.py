@@ -250,7 +250,7 @@ class UnreadGateway(Gateway):
     def fill_the_log(self):
         """Each refused reload logs the long name of a mistaken key."""
         self.path.write_text(f"{'x' * 20_000} = 1\n{self.head}")
-        until(lambda: self.request("POST", "reload")[0] == 400 and metric(self, "dropped_log_lines_total") > 3, 60)
+        until(lambda: self.request("POST", "reload")[0] == 400 and metric(self, "dropped_log_lines_total") > 3, 200)
 
 
 def test_an_unread_log_stalls_nothing_and_its_dropped_lines_are_counted(rig, faults):

@@ -11,7 +11,7 @@
 //! - Whatever drops data counts it in the `ledger`.
 //! - A series number belongs to one device and tag name for good. Values carry their own type.
 //!
-//! `docs/history.md` gives the file format.
+//! `docs/storage-format.md` gives the file format.
 
 mod checksum;
 mod codec;

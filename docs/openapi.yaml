@@ -4,13 +4,13 @@ info:
   version: "1"
   description: >
     Every route needs the role viewer unless it names another. Names in paths are percent-encoded.
-    `x-any-route` has the answers that any route can give beside its own. A later release may add fields to an answer.
-    Beside a message X (error, reason, warning, message, problem, demoted) stands its stable code in X_code, and with
-    `Accept-Language: zh-CN` its translation in X_local; see languages.md.
+    `x-any-route` has the answers that any route can also give. A later release may add fields to an answer.
+    A message X (error, reason, warning, message, problem, demoted) has a fixed code in X_code. With
+    `Accept-Language: zh-CN`, its translation is in X_local; see languages.md.
 x-any-route:
   "400": { description: The path or the body cannot be read., content: { text/plain: {} } }
   "401": { $ref: "#/components/responses/Error", description: A login is needed. }
-  "403": { $ref: "#/components/responses/Error", description: "The role is too low, or another site has asked." }
+  "403": { $ref: "#/components/responses/Error", description: "The role is too low, or the request comes from another web site." }
   "408": { description: The request has taken too long. }
   "413": { description: The body is larger than 128 KiB., content: { text/plain: {} } }
   "429": { $ref: "#/components/responses/Error", description: Too many wrong passwords. }
@@ -19,7 +19,7 @@ security:
 paths:
   /healthz:
     get:
-      summary: Whether the gateway is well
+      summary: Whether the gateway is healthy
       description: A lost PLC or broker does not count. `degraded` means that the history file cannot be written.
       security: []
       responses:
@@ -128,7 +128,7 @@ paths:
     parameters: [{ name: name, in: path, required: true, schema: { type: string } }]
     patch:
       summary: Change a user's role, password, or both (engineer)
-      description: A new password ends the user's logins. Another role for the last engineer gives 409.
+      description: A new password ends the user's logins. Changing the last engineer's role gives 409.
       requestBody:
         content:
           application/json:
@@ -165,7 +165,7 @@ paths:
         - name: name
           in: query
           schema: { type: array, items: { type: string } }
-          description: Needs `device`, and may be repeated. Just these tags, in this order; unknown ones are left out.
+          description: Needs `device`, and may be repeated. Only these tags, in this order. Unknown tags are skipped.
         - { name: folder, in: query, schema: { type: string }, description: "Needs `device`. The tags whose names begin with this and a dot." }
         - name: sort
           in: query
@@ -193,7 +193,7 @@ paths:
       responses:
         "200":
           description: The first 1,000, in natural order.
-          headers: { X-Total-Count: { description: All of them., schema: { type: integer } } }
+          headers: { X-Total-Count: { description: The number of folders on all pages., schema: { type: integer } } }
           content:
             application/json:
               schema:
@@ -202,7 +202,7 @@ paths:
                   required: [name, tags, has_folders]
                   properties:
                     name: { type: string, description: Without the folders above it. }
-                    tags: { type: integer, description: With those of the folders in it. }
+                    tags: { type: integer, description: Including the tags of its subfolders. }
                     has_folders: { type: boolean }
         default: { $ref: "#/components/responses/Error" }
   /api/v1/tags/{device}/{tag}:
@@ -229,13 +229,13 @@ paths:
         "403": { $ref: "#/components/responses/Error", description: "Not sent: the tag is read-only, or the role too low." }
         "404": { $ref: "#/components/responses/Error", description: No such tag. }
         "502": { $ref: "#/components/responses/Error", description: The PLC refused it. }
-        "503": { $ref: "#/components/responses/Error", description: "Not sent: the device is offline, lent out or too busy." }
+        "503": { $ref: "#/components/responses/Error", description: "Not sent: the device is offline, in a program transfer or too busy." }
         "504": { $ref: "#/components/responses/Error", description: "Sent but not answered, so the PLC may have taken it." }
   /api/v1/tags/{device}/{tag}/check:
     parameters: [{ $ref: "#/components/parameters/Device" }, { $ref: "#/components/parameters/Tag" }]
     post:
       summary: Check a write's role, access, type, range and limits, without writing (operator)
-      description: It does not need the PLC, and makes no event. A refusal is the one that the write would get.
+      description: It does not need the PLC, and makes no event. It gives the same error as the write would.
       requestBody: *write
       responses:
         "200":
@@ -255,7 +255,7 @@ paths:
       summary: The tags that are pinned to a machine's page
       responses:
         "200":
-          description: In their order. A name stays while its tag is missing from the config.
+          description: The pinned tags, in order. A name stays even if its tag is missing from the config.
           headers: { ETag: { schema: { type: string }, description: For If-Match. } }
           content:
             application/json:
@@ -299,8 +299,8 @@ paths:
           in: query
           schema: { type: boolean, default: false }
           description: >
-            The oldest sample is what was in force at `from`, with that time. It is bad if no value held then.
-            With `order=desc` it ends the last page, which may so be longer by one.
+            Adds a sample with the value at `from`, and that time. It is bad if the tag had no good value then.
+            With `order=desc` it ends the last page, which can then have one more sample.
         - name: tz
           in: query
           schema: { type: string }
@@ -320,7 +320,7 @@ paths:
         default: { $ref: "#/components/responses/Error" }
   /api/v1/trend/{device}/{tag}:
     get:
-      summary: A range thinned for drawing; by default the last hour
+      summary: A time range with fewer points, for a chart; by default the last hour
       description: Each bucket keeps its first, lowest, highest and last point, and its first gap.
       parameters:
         - $ref: "#/components/parameters/Device"
@@ -512,7 +512,7 @@ paths:
   /api/v1/reload:
     post:
       summary: Read the config again (engineer)
-      description: A config with mistakes gives 400 with all of them, and the running one stays.
+      description: An invalid config gives 400 with its errors, and the running config stays.
       responses: *done
   /api/v1/config:
     get:
@@ -581,9 +581,9 @@ paths:
               required: [device, tag]
               properties:
                 device: { type: string }
-                settings: { $ref: "#/components/schemas/Keys", description: For a device that is not saved like this. }
+                settings: { $ref: "#/components/schemas/Keys", description: Device settings that are not saved yet. }
                 tag: { $ref: "#/components/schemas/Keys" }
-                raw: { type: boolean, description: "Answer with 200 and the words, also if they are no value of the tag's type." }
+                raw: { type: boolean, description: "Answer with 200 and the words, even if they are invalid for the tag's type." }
       responses:
         "200":
           description: The value, and the first 16 words that hold it.
@@ -594,7 +594,7 @@ paths:
                 properties:
                   ok: { type: boolean, description: False only with `raw`. }
                   value: {}
-                  problem: { type: string, description: Why the words are no value. }
+                  problem: { type: string, description: Why the words are invalid for the type. }
                   type: { type: string }
                   words:
                     type: array
@@ -654,7 +654,7 @@ paths:
                             protocol: { type: string }
                             identity: { type: [string, "null"] }
                             mode: { type: [string, "null"] }
-                            models: { type: array, items: { type: string }, description: Those that answer like this. }
+                            models: { type: array, items: { type: string }, description: The models that give this answer. }
                             settings: { $ref: "#/components/schemas/Keys" }
                       failures:
                         type: array
@@ -871,7 +871,7 @@ paths:
                     additionalProperties: { type: array, items: { properties: { name: { type: string }, detail: { type: string } } } }
                   copy: { type: [string, "null"], description: "The copy of the old tags, from the config's folder." }
                   skipped_count: { type: integer }
-                  skipped: { type: array, items: { type: string }, description: The first 10000; a last entry counts the rest. }
+                  skipped: { type: array, items: { type: string }, description: The first 10000 skipped rows. A last entry counts the rest. }
                   notes: { type: array, items: { type: string } }
                   etag: { type: string, description: "The new ETag of the tag files. After a dry run, that of the whole config, for If-Match." }
         "409": *conflict
@@ -989,7 +989,7 @@ components:
             properties:
               name: { type: string }
               load: { type: number, description: The part of the time in which the line is busy. }
-              slowdown: { type: [number, "null"], description: While overloaded; how many times longer the scans take. }
+              slowdown: { type: [number, "null"], description: How many times longer the scans take, if the line is overloaded. }
               counters: { $ref: "#/components/schemas/Counters" }
         history:
           required: [stored_bytes, max_bytes, oldest, backlog, lost_samples, problem]
@@ -1043,7 +1043,7 @@ components:
               counters: { $ref: "#/components/schemas/Counters" }
     EventKind: { enum: [alarm, write, device, relay, config, data_loss, clock] }
     Event:
-      description: Each kind adds fields of its own; see mqtt.md. A stored event keeps those of the release that made it.
+      description: Each kind adds fields of its own; see mqtt.md. A stored event keeps the fields of the release that stored it.
       additionalProperties: true
       required: [ts, kind, message]
       properties:
@@ -1076,7 +1076,7 @@ components:
       required: [device, level]
       properties:
         device: { type: string }
-        tag: { type: [string, "null"], description: Null for a device that is offline. }
+        tag: { type: [string, "null"], description: Null for a device's offline alarm. }
         level: { enum: [low_low, low, high, high_high, boolean, offline] }
     Alarm:
       allOf: [{ $ref: "#/components/schemas/AlarmId" }]

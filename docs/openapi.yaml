@@ -193,7 +193,7 @@ paths:
       responses:
         "200":
           description: The first 1,000, in natural order.
-          headers: { X-Total-Count: { description: The number of folders on all pages., schema: { type: integer } } }
+          headers: { X-Total-Count: { description: The number of all matching folders., schema: { type: integer } } }
           content:
             application/json:
               schema:

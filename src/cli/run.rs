@@ -25,11 +25,8 @@ impl Options {
         if self.setup {
             create_config(&self.file.config)?;
         }
-        let mut gateway = start(&self.file, Duty::Everything, &process).await?;
-        if self.setup {
-            gateway.offer_setup();
-        }
-        gateway.run(&process.hangups).await
+        let duty = if self.setup { Duty::EverythingAndSetup } else { Duty::Everything };
+        start(&self.file, duty, &process).await?.run(&process.hangups).await
     }
 }
 

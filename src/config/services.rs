@@ -5,11 +5,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::DeviceConfig;
 use super::section::Section;
+use super::{DeviceConfig, Problem};
 use crate::auth::{Account, Accounts, Role};
 use crate::tls::TlsFiles;
 use crate::transport::split_host_port;
+
+const NO_LOGIN: &str = "nobody can log in; add a user under [users], or set anonymous = \"read\"";
 
 /// A password, which no `{:?}` can put into a log.
 #[derive(Clone, PartialEq, Eq)]
@@ -75,8 +77,7 @@ fn read_anonymous(section: &Section<'_>, users: &Accounts) -> Option<Role> {
         &[("none", None), ("read", Some(Role::Viewer)), ("write", Some(Role::Operator))],
     );
     if role.flatten().is_none() && users.is_empty() {
-        section
-            .warn("", "nobody can log in; add a user under [users], or set anonymous = \"read\"");
+        section.warn("", NO_LOGIN);
     }
     role.flatten()
 }
@@ -158,6 +159,10 @@ pub struct HttpConfig {
 }
 
 impl HttpConfig {
+    pub fn is_no_login_warning(warning: &Problem) -> bool {
+        warning.key.as_deref() == Some("http") && warning.message == NO_LOGIN
+    }
+
     pub(super) fn read(
         section: &Section<'_>,
         users: &Accounts,

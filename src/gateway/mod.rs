@@ -40,10 +40,12 @@ const IDLE_BEAT_LIMIT: Duration = Duration::from_secs(30);
 /// A reload may read large files, make a key, and wait for a PLC write.
 const RELOAD_BEAT_LIMIT: Duration = Duration::from_secs(600);
 
-/// What `plcgate relay serve` leaves out.
+/// What `plcgate run --setup` adds, and `plcgate relay serve` leaves out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Duty {
     Everything,
+    /// While there is no user, the gateway prints a link that makes the first one.
+    EverythingAndSetup,
     RelayOnly,
 }
 
@@ -120,7 +122,7 @@ impl Gateway {
             clock,
             lines: Lines::new(state.plant.clone(), supervisor.clone()),
             services: Services::default(),
-            setup: None,
+            setup: (duty == Duty::EverythingAndSetup).then(SetupOffer::default),
             state,
             requests,
             watchers: Vec::new(),
@@ -157,11 +159,6 @@ impl Gateway {
     #[cfg_attr(not(feature = "demo"), expect(dead_code))]
     pub fn addresses(&self) -> Addresses {
         self.services.addresses
-    }
-
-    /// While there is no user, the gateway will print a link that makes the first one.
-    pub fn offer_setup(&mut self) {
-        self.setup = Some(SetupOffer::default());
     }
 
     fn renew_setup_link(&mut self) {

@@ -11,7 +11,7 @@ use anyhow::anyhow;
 
 use super::services::Prepared;
 use super::{Gateway, trim};
-use crate::config::Config;
+use crate::config::{Config, HttpConfig, Problem};
 use crate::plant::{Event, EventKind};
 use crate::reload::{Candidate, Propose, Refusal};
 use crate::state::GatewayState;
@@ -79,7 +79,10 @@ impl Gateway {
     }
 
     pub(super) fn commit_settings(&self, config: &Arc<Config>) {
-        for warning in config.warnings.iter().take(MAX_WARNINGS_LOGGED) {
+        // The setup says by itself that there is no user, and how to make one.
+        let is_needed =
+            |warning: &&Problem| self.setup.is_none() || !HttpConfig::is_no_login_warning(warning);
+        for warning in config.warnings.iter().filter(is_needed).take(MAX_WARNINGS_LOGGED) {
             tracing::warn!("{warning}");
         }
         let GatewayState { plant, users, relay, alarms, .. } = &self.state;

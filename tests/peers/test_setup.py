@@ -33,7 +33,14 @@ def test_without_the_flag_there_is_no_config_and_no_link(rig):
     (rig.folder / "plcgate.toml").write_text('[http]\nlisten = "127.0.0.1:0"\n')
     process = Process(rig, [BINARY, "run"])
     process.wait_for_log("has started as")
-    assert (process.stop(), "#setup" in process.log) == (0, False)
+    assert (process.stop(), "#setup" in process.log, "nobody can log in" in process.log) == (0, False, True)
+
+
+def test_the_link_comes_without_a_warning_that_nobody_can_log_in(rig):
+    gateway = NewGateway(rig)
+    assert gateway.link
+    hang_up(gateway)
+    assert "nobody can log in" not in gateway.process.log
 
 
 def test_only_the_link_makes_the_first_engineer_and_only_once(rig):

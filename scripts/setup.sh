@@ -61,12 +61,39 @@ need_release() {
     export TESTED_BINARY=$target/release/plcgate PYTHONPATH=tests/peers
 }
 
+# Takes the architecture in Debian's words and the processor in Rust's, and installs what runs their programs here.
+need_emulator() {
+    need "qemu-$2:qemu-user"
+    [[ -e /usr/$2-linux-gnu/lib/libc.so.6 ]] || need "libc6-$1-cross:libc6-$1-cross"
+    [[ -e /usr/$2-linux-gnu/lib/libgcc_s.so.1 ]] || need "libgcc-s1-$1-cross:libgcc-s1-$1-cross"
+}
+
+need_wine() {
+    need x86_64-w64-mingw32-gcc:gcc-mingw-w64-x86-64-win32 wine:wine socat:socat
+    [[ -e /usr/lib/wine/wine64 ]] || need wine64:wine64
+}
+
+need_zig() {
+    cmp --silent packaging/requirements.txt "$tools/zig/requirements.txt" && return
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:python3-venv
+    step "installing Zig"
+    python3 -m venv --clear "$tools/zig"
+    "$tools/zig/bin/pip" install --quiet --disable-pip-version-check --requirement packaging/requirements.txt
+    cp packaging/requirements.txt "$tools/zig/"
+}
+
 # Builds for another system, into $target/cross. Further arguments go to cargo.
+# The triple may end in the oldest glibc to run on, such as aarch64-unknown-linux-gnu.2.17; Zig is then the linker.
 build_for() {
-    local triple=$1 place=$tools/debian-rust package
-    shift
+    local triple=${1%%.*} place=$tools/debian-rust package verb=build PATH=$PATH
+    local options=(--locked --target-dir "$target/cross" --target "$@")
+    if [[ $1 != "$triple" ]]; then
+        need_zig
+        PATH=$tools/zig/bin:$PATH
+        verb=zigbuild
+    fi
     if [[ -d $(rustc --print target-libdir --target "$triple") ]] || rustup target add "$triple" 2>/dev/null; then
-        cargo build --locked --target-dir "$target/cross" --target "$triple" "$@"
+        cargo "$verb" "${options[@]}"
         return
     fi
     # Without rustup's standard library, Debian's compiler builds one from its sources.
@@ -77,5 +104,5 @@ build_for() {
         for package in "$place"/*.deb; do dpkg -x "$package" "$place"; done
     fi
     PATH=$place/usr/bin:$PATH LD_LIBRARY_PATH=$place/usr/lib/$(cc -dumpmachine):$place/usr/lib RUSTC=$place/usr/bin/rustc \
-        RUSTC_BOOTSTRAP=1 cargo build --locked -Zbuild-std=std,panic_unwind --target-dir "$target/cross" --target "$triple" "$@"
+        RUSTC_BOOTSTRAP=1 cargo "$verb" -Zbuild-std=std,panic_unwind "${options[@]}"
 }

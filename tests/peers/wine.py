@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import shutil
 import subprocess
 import tty
@@ -11,6 +12,7 @@ import pytest
 import serial
 
 from rig import Process, Proxy, Simulator, free_port, until
+from rig.core import REPOSITORY
 from test_relay import download_and_upload, plant
 
 # Wine 8 lacks this library, from which Rust takes its random numbers.
@@ -38,6 +40,13 @@ def relay(rig, wine, verb, port, *arguments):
     variables, program = wine
     login = ["--user", "engineer", "--accept-new"]
     return Process(rig, ["wine", program, "relay", verb, f"127.0.0.1:{port}", *arguments, *login], **variables)
+
+
+def test_the_command_of_the_installation_manual(rig, wine):
+    variables, program = wine
+    command = re.search(r"```bat\n(.*)", (REPOSITORY / "docs/install.md").read_text())[1]
+    options = {"cwd": Path(program).parent, "env": os.environ | variables, "text": True}
+    assert subprocess.check_output(["wine", "cmd", "/c", *command.split()], **options).startswith("plcgate ")
 
 
 def test_the_list_and_the_pinned_fingerprint(rig, wine):

@@ -2,15 +2,18 @@
 ARG BUILD_IMAGE=docker.io/library/rust:1-bookworm
 ARG RUN_IMAGE=docker.io/library/debian:bookworm-slim
 
-FROM ${BUILD_IMAGE} AS build
-RUN apt-get update && apt-get install --yes --no-install-recommends npm
+# This stage runs on the builder's own processor and cross-compiles, so that nothing needs emulation.
+FROM --platform=$BUILDPLATFORM ${BUILD_IMAGE} AS build
+ARG TARGETARCH
+ARG PROFILE=release
 WORKDIR /source
+COPY packaging/image.sh packaging/
+RUN packaging/image.sh install-tools
 COPY . .
-RUN cargo build --release --locked --no-default-features --target-dir /target \
-    && mkdir -p /out/volume \
-    && strip -o /out/plcgate /target/release/plcgate
+RUN packaging/image.sh build
 
-FROM ${RUN_IMAGE}
+# An older buildah would keep the platform of the stage before.
+FROM --platform=linux/$TARGETARCH ${RUN_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/plcgate /usr/local/bin/
 COPY --from=build --chown=10001:10001 /out/volume /config

@@ -21,8 +21,11 @@ def last_descendant(pid):
 
 
 def test_the_gateway_runs_in_the_image(rig):
-    image = json.loads(buildah("inspect", "--type", "image", "plcgate").stdout)["Docker"]["config"]
-    container = buildah("from", "--pull-never", "plcgate").stdout.strip()
+    architecture = os.environ["ARCHITECTURE"]
+    description = json.loads(buildah("inspect", "--type", "image", "plcgate").stdout)["Docker"]
+    assert description["architecture"] == architecture
+    image = description["config"]
+    container = buildah("from", "--pull-never", f"--arch={architecture}", "plcgate").stdout.strip()
     rig.callback(buildah, "rm", container)
     root, folder = Path(buildah("mount", container).stdout.strip()), rig.folder / "t"
     run = ["run", f"--volume={folder}:{folder}"]
@@ -31,7 +34,7 @@ def test_the_gateway_runs_in_the_image(rig):
         # As an engine does: a new volume takes its owner from the image.
         subprocess.run(["cp", "--archive", f"{root}{volume}", rig.folder], check=True)
         run.append(f"--volume={rig.folder}{volume}:{volume}")
-    run += [container, "--"]
+    run += [container, "--", *os.environ.get("EMULATOR", "").split()]
     for parent in [rig.folder, *rig.folder.parents[:2]]:
         parent.chmod(0o755)
 

@@ -1,34 +1,13 @@
 """The wall clock is set, while the gateway runs and between two runs. libfaketime moves it."""
 
 import time
-from pathlib import Path
 
 from cryptography import x509
 
-from rig import BINARY, Broker, Gateway, Simulator, Subscriber, free_port, until
+from rig import Broker, Gateway, Simulator, Subscriber, free_port, until
+from rig.clock import Clock
 
 TAGS = 'cycle = "10ms"\ntags.n = { address = "DB1.DBW0", type = "u16" }'
-
-
-class Clock:
-    def __init__(self, rig, offset):
-        self.file = rig.folder / "clock"
-        self.set(offset)
-        self.command = [
-            "env",
-            f"LD_PRELOAD={next(Path('/usr/lib').glob('*/faketime/libfaketimeMT.so.1'))}",
-            f"FAKETIME_TIMESTAMP_FILE={self.file}",
-            "FAKETIME_NO_CACHE=1",
-            "FAKETIME_DONT_FAKE_MONOTONIC=1",
-            "FAKETIME_FORCE_MONOTONIC_FIX=0",
-            BINARY,
-            "run",
-        ]
-
-    def set(self, offset):
-        new = self.file.with_suffix(".new")
-        new.write_text(f"{offset}\n")
-        new.replace(self.file)
 
 
 def test_a_boot_in_1970_is_reported_and_a_steady_tag_gets_the_new_time(rig):

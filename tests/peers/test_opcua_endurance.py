@@ -1,27 +1,27 @@
 """What a server meets in a year with one SCADA system: channel renewals, and clients that vanish."""
 
 import asyncio
-import itertools
-import statistics
 
 from asyncua import Client, ua
 
-from rig import PASSWORD, Gateway, Identity, Simulator, free_port, opcua, until
+from rig import BINARY, PASSWORD, Gateway, Identity, Simulator, free_port, opcua, until, vanishing
+from rig.heap import Heap
 
 RENEWALS = 1000
 CLIENTS = 1000
 
 
-def ramping_plant(rig, count, history):
-    plc, port = Simulator(rig, "cp1h", f"ramp D0 {count} 20"), free_port()
-    tags = "".join(f'tags.t{n} = {{ address = "D{n}", type = "u16", history = {history} }}\n' for n in range(count))
-    gateway = Gateway(rig, opcua.open_section(port) + plc.device("plc", f'cycle = "50ms"\ntimeout = "20s"\n{tags}'))
+def ramping_plant(rig, count, changing, command=(BINARY, "run")):
+    plc, port = Simulator(rig, "cp1h", f"ramp D0 {changing} 20"), free_port()
+    tags = "".join(f'tags.t{n} = {{ address = "D{n}", type = "u16" }}\n' for n in range(count))
+    config = opcua.open_section(port) + plc.device("plc", f'cycle = "50ms"\ntimeout = "20s"\n{tags}')
+    gateway = Gateway(rig, config, command=command)
     until(lambda: gateway.device("plc")["bad_tags"] == 0)
     return gateway, f"opc.tcp://127.0.0.1:{port}"
 
 
 def test_renewals_under_load_cut_nothing_and_lose_no_value(rig):
-    gateway, url = ramping_plant(rig, 20, "true")
+    gateway, url = ramping_plant(rig, 20, 20)
     identity, recorder = Identity(rig.folder, "scada"), opcua.Recorder()
     opcua.trust(gateway, identity)
 
@@ -59,27 +59,8 @@ def test_renewals_under_load_cut_nothing_and_lose_no_value(rig):
         assert received == logged[logged.index(received[0]) :][: len(received)]
 
 
-async def subscribe_and_vanish(url, items):
-    """It leaves a session, a subscription, an unacknowledged message and queues that fill."""
-    client = Client(url, timeout=100)
-    client.session_timeout = 60_000
-    await client.connect_sessionless()
-    await client.create_session()
-    await client.activate_session()
-    send = client.uaclient.protocol.send_request
-    create = ua.CreateSubscriptionRequest(Parameters=ua.CreateSubscriptionParameters(50, 10_000, 1, 0, True))
-    created = ua.ua_binary.struct_from_binary(ua.CreateSubscriptionResponse, await send(create))
-    subscription = created.Parameters.SubscriptionId
-    monitor = ua.CreateMonitoredItemsParameters(subscription, ua.TimestampsToReturn.Both, items)
-    await send(ua.CreateMonitoredItemsRequest(Parameters=monitor))
-    assert len(await send(ua.PublishRequest())) > 20 * len(items)
-    # Only now does its life become short, so that a busy machine cannot end it early.
-    await send(ua.ModifySubscriptionRequest(Parameters=ua.ModifySubscriptionParameters(subscription, 50, 10, 1)))
-    client.uaclient.protocol.transport.abort()
-
-
 def test_clients_that_log_in_together_get_the_places_of_those_that_have_vanished(rig):
-    _, url = ramping_plant(rig, 1, "false")
+    _, url = ramping_plant(rig, 1, 1)
 
     async def create_session():
         client = Client(url, timeout=100)
@@ -111,30 +92,26 @@ def test_clients_that_log_in_together_get_the_places_of_those_that_have_vanished
 
 
 def test_memory_is_level_after_clients_have_vanished(rig):
-    gateway, url = ramping_plant(rig, 50, "false")
-    items = [
-        ua.MonitoredItemCreateRequest(
-            ua.ReadValueId(ua.NodeId(f"plc.t{n}", 2), ua.AttributeIds.Value),
-            ua.MonitoringMode.Reporting,
-            ua.MonitoringParameters(ClientHandle=n, QueueSize=10),
-        )
-        for n in range(50)
-    ]
+    heap = Heap(rig)
+    # Only one tag changes, or the history's buffer would be what grows.
+    gateway, url = ramping_plant(rig, 50, 1, [*heap.prefix(), BINARY, "run"])
+    tags = [f"plc.t{n}" for n in range(50)]
 
     async def come_and_vanish(count):
         for _ in range(count // 10):
-            await asyncio.gather(*(subscribe_and_vanish(url, items) for _ in range(10)))
-
-    def heap_kib():
-        return gateway.process.figure("status", "RssAnon")
+            await asyncio.gather(*(vanishing.subscribe_and_vanish(Client(url, timeout=100), tags) for _ in range(10)))
 
     files = gateway.process.open_files()
     asyncio.run(come_and_vanish(200))
-    sizes = [heap_kib()]
-    for _ in range(5):
-        asyncio.run(come_and_vanish(CLIENTS // 5))
-        until(lambda: gateway.process.open_files() < files + 5)
-        sizes.append(heap_kib())
-    print(f"the heap in KiB: {sizes}")
-    # A leak grows the heap in every round, and the allocator only in some. A round's items alone take several times as much.
-    assert statistics.median(after - before for before, after in itertools.pairwise(sizes)) < 300, sizes
+    until(lambda: gateway.process.open_files() < files + 5)
+    # The last clients' subscriptions end within that time.
+    before = heap.floor(seconds=2)
+    asyncio.run(come_and_vanish(CLIENTS))
+
+    # The tables of sessions and subscriptions may double once.
+    def is_level():
+        after = heap.floor()
+        print(before, after)
+        return after.bytes - before.bytes < 128 << 10 and after.blocks - before.blocks < CLIENTS // 50
+
+    until(is_level)

@@ -23,7 +23,7 @@ Commands, given with --do or typed while it runs; each is answered with one line
   freeze                          the open connections go half-open; new ones work
   restart                         as after a power dip
   baud RATE, latency MS           pace the line; delay each reply
-  requests, writes                counts so far
+  requests, writes, faults        counts so far
   Host Link: station UNIT on|off|MS (slow), battery on|off, plug-in (frames of 29 words), forced
   S7: db NUMBER BYTES, put-get on|off, pdu BYTES, jobs COUNT, max-items COUNT, status-lists on|off
   Modbus: station UNIT on|off|MS (slow), hole ADDRESS COUNT, lacks FUNCTION, max-read COUNT, exceptions on|off,
@@ -114,6 +114,7 @@ impl Simulator {
             ["get", address] => return self.get(address).map(|value| value.to_string()),
             ["requests"] => return Some(self.0.lock().requests.to_string()),
             ["writes"] => return Some(self.0.lock().writes.to_string()),
+            ["faults"] => return Some(self.0.lock().fault_count.to_string()),
             ["set", address, value] => self.set(address, integer(value)?)?,
             ["fill", address, count, first, step] => {
                 let (first, step) = (integer(first)?, integer(step)?);

@@ -126,6 +126,8 @@ struct Core {
     generation: u64,
     requests: u64,
     writes: u64,
+    /// The random faults that have happened.
+    fault_count: u64,
 }
 
 #[derive(Clone)]
@@ -185,6 +187,7 @@ impl Simulator {
             generation: 0,
             requests: 0,
             writes: 0,
+            fault_count: 0,
         }))))
     }
 

@@ -50,17 +50,31 @@ impl Connection {
         }
     }
 
-    fn handle(&mut self, core: &mut Core, mut request: Vec<u8>) {
+    fn handle(&mut self, core: &mut Core, request: Vec<u8>) {
+        let mut random = core.random.fork();
+        let mut dice = random.fork();
+        let mut fault_count = 0;
+        let happens = |chance: f64| {
+            let has_happened = dice.f64() < chance;
+            fault_count += u64::from(has_happened);
+            has_happened
+        };
+        self.answer(core, request, random, happens);
+        core.fault_count += fault_count;
+    }
+
+    fn answer(
+        &mut self,
+        core: &mut Core,
+        mut request: Vec<u8>,
+        mut random: fastrand::Rng,
+        mut happens: impl FnMut(f64) -> bool,
+    ) {
         let (faults, now, is_serial) = (core.faults, Instant::now(), core.serial().is_some());
         let character = core
             .serial()
             .filter(|_| core.baud.is_some())
             .map_or(Duration::ZERO, |serial| serial.character_time());
-        let mut random = core.random.fork();
-        let mut happens = {
-            let mut dice = random.fork();
-            move |chance: f64| dice.f64() < chance
-        };
         self.request_end = self.request_end.max(now) + character * request.len() as u32;
         if faults.echo && (is_serial || self.generation == core.generation) {
             self.send_at(self.request_end, Output::Bytes(request.clone()));

@@ -1,5 +1,8 @@
 //! Whatever the line does, a value that is shown as good is one that its own address has held within
 //! the age limit.
+//!
+//! Each protocol gets one run. `scripts/faults` asks for more, each with the next seed and a new
+//! plant, so memory stays level and a failure can be repeated by its seed alone.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,6 +10,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{ADDRESS, Rig, numbered, one_device, wait};
+use crate::driver::PROTOCOLS;
 use crate::plant::WriteFailure;
 use crate::tag::{Reading, Value};
 use crate::testing;
@@ -15,6 +19,16 @@ const EVERY_FAULT: &str = "fault drop=0.01,damage=0.02,cut=0.01,double=0.03,unas
                            disconnect=0.0005,freeze=0.0002,restart=0.0002";
 const MAX_AGE: Duration = Duration::from_secs(2);
 const TICK_MILLIS: u64 = 40;
+const EXCHANGES_PER_RUN: u64 = 100_000;
+
+#[derive(Default)]
+struct Figures {
+    exchanges: u64,
+    faults: u64,
+    /// Good values, as they were reported or shown.
+    checked: u64,
+    writes: u64,
+}
 
 struct Held {
     value: u32,
@@ -33,11 +47,12 @@ struct Run {
     random: fastrand::Rng,
     ticks: u32,
     good_samples: u64,
+    checked: u64,
     landed_writes: u64,
 }
 
 impl Run {
-    async fn start(model: &'static str) -> Self {
+    async fn start(model: &'static str, seed: u64) -> Self {
         let (setup, addresses, written) = match model {
             "s7-1200" => {
                 let addresses = (0..60).map(|word| format!("DB1.DBW{}", 300 * word)).collect();
@@ -74,15 +89,17 @@ impl Run {
                 ("baud 115200", words.map(|word| format!("D{word}")).collect::<Vec<_>>(), "D1500")
             }
         };
+        let mut random = fastrand::Rng::with_seed(seed);
         let mut run = Self {
-            rig: Rig::with_stations(model, &[], setup, "").await,
+            rig: Rig::with_plc(testing::simulator(model, &[], random.u64(..)), setup, "").await,
             model,
             held: addresses.iter().map(|_| [Held { value: 0, until: None }].into()).collect(),
             addresses,
             written,
-            random: fastrand::Rng::with_seed(3),
+            random,
             ticks: 0,
             good_samples: 0,
+            checked: 0,
             landed_writes: 0,
         };
         run.rig.tell(EVERY_FAULT);
@@ -139,13 +156,15 @@ impl Run {
         }
     }
 
-    fn check(&self, word: u32, reading: &Reading, shown_at: Instant) {
+    fn check(&mut self, word: u32, reading: &Reading, shown_at: Instant) {
         let (Ok(shown), Some(held)) = (reading, self.held.get(word as usize)) else { return };
         let is_source = |held: &Held| {
             *shown == Value::Int(held.value.into())
                 && held.until.is_none_or(|until| shown_at <= until + MAX_AGE)
         };
-        assert!(held.iter().any(is_source), "{}: word {word} shows {shown}", self.model);
+        let Self { model, ticks, .. } = self;
+        assert!(held.iter().any(is_source), "{model}: word {word} shows {shown} at tick {ticks}");
+        self.checked += 1;
     }
 
     /// Values go on being checked while the write is under way.
@@ -187,9 +206,9 @@ impl Run {
     }
 }
 
-async fn no_wrong_or_stale_good_value(model: &'static str) {
-    let mut run = Run::start(model).await;
-    while run.rig.count("requests") < 100_000 {
+async fn one_run(model: &'static str, seed: u64) -> Figures {
+    let mut run = Run::start(model, seed).await;
+    while run.rig.count("requests") < EXCHANGES_PER_RUN {
         run.tick().await;
         match run.random.u32(..1000) {
             0..50 => run.write().await,
@@ -201,6 +220,13 @@ async fn no_wrong_or_stale_good_value(model: &'static str) {
     let Run { rig, good_samples, landed_writes, .. } = &run;
     assert!(*good_samples > 3000 && *landed_writes > 100, "{good_samples}, {landed_writes}");
     assert_eq!(rig.count("writes"), *landed_writes, "{model}: a write was repeated");
+    let figures = Figures {
+        exchanges: rig.count("requests"),
+        faults: rig.count("faults"),
+        checked: run.checked,
+        writes: *landed_writes,
+    };
+    assert!(figures.faults > figures.exchanges / 20, "{model}: {} faults", figures.faults);
 
     rig.tell("fault none;hang-up-after none;latency 1;freeze");
     wait(15_000).await;
@@ -208,66 +234,78 @@ async fn no_wrong_or_stale_good_value(model: &'static str) {
         let held = rig.plc.get(address).unwrap().to_string();
         assert_eq!(rig.shown(&format!("t{word}")), held, "{model} has not recovered");
     }
+    figures
 }
 
-#[tokio::test(start_paused = true)]
-async fn c_mode() {
-    no_wrong_or_stale_good_value("cpm2a").await;
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
 }
 
-#[tokio::test(start_paused = true)]
-async fn fins() {
-    no_wrong_or_stale_good_value("cp1h").await;
+fn protocol_of(model: &str) -> &'static str {
+    testing::device(model, "").driver.protocol().name
 }
 
-#[tokio::test(start_paused = true)]
-async fn fx() {
-    no_wrong_or_stale_good_value("fx2n").await;
+/// A run that fails does not end the others, so that a long job shows how often it happens.
+fn no_wrong_or_stale_good_value(model: &'static str) {
+    let runs = setting("FAULT_EXCHANGES", EXCHANGES_PER_RUN).div_ceil(EXCHANGES_PER_RUN).max(1);
+    let first_seed = setting("FAULT_SEED", 1);
+    let mut sum = Figures::default();
+    let mut failed_seeds = Vec::new();
+    for seed in first_seed..first_seed + runs {
+        let run = || {
+            fastrand::seed(seed);
+            let mut runtime = tokio::runtime::Builder::new_current_thread();
+            runtime.enable_time().start_paused(true).build().unwrap().block_on(one_run(model, seed))
+        };
+        let Ok(figures) = std::panic::catch_unwind(run) else {
+            failed_seeds.push(seed);
+            continue;
+        };
+        sum.exchanges += figures.exchanges;
+        sum.faults += figures.faults;
+        sum.checked += figures.checked;
+        sum.writes += figures.writes;
+    }
+    let Figures { exchanges, faults, checked, writes } = sum;
+    println!(
+        "{:<16} {exchanges:>9} exchanges {faults:>8} faults {checked:>10} good values checked \
+         {writes:>7} writes {:>3} failed runs",
+        protocol_of(model),
+        failed_seeds.len()
+    );
+    assert!(failed_seeds.is_empty(), "{model} fails with the seeds {failed_seeds:?}");
 }
 
-#[tokio::test(start_paused = true)]
-async fn s7() {
-    no_wrong_or_stale_good_value("s7-1200").await;
+macro_rules! runs {
+    ($($test:ident: $model:literal,)*) => {
+        mod runs {
+            $(#[test]
+            fn $test() {
+                super::no_wrong_or_stale_good_value($model);
+            })*
+        }
+
+        #[test]
+        fn every_protocol_has_a_run() {
+            let all: Vec<_> = PROTOCOLS.iter().map(|protocol| protocol.name).collect();
+            assert_eq!([$($model),*].map(protocol_of)[..], all);
+        }
+    };
 }
 
-#[tokio::test(start_paused = true)]
-async fn modbus_tcp() {
-    no_wrong_or_stale_good_value("modbus/modbus-tcp").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn modbus_rtu() {
-    no_wrong_or_stale_good_value("modbus/modbus-rtu").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn modbus_ascii() {
-    no_wrong_or_stale_good_value("modbus/modbus-ascii").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn fins_tcp() {
-    no_wrong_or_stale_good_value("cj2/fins-tcp").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn fins_udp() {
-    no_wrong_or_stale_good_value("cj2/fins-udp").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn mc_3e() {
-    no_wrong_or_stale_good_value("fx5u/mc-3e").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn mc_1e() {
-    no_wrong_or_stale_good_value("fx3u/mc-1e").await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn computer_link() {
-    no_wrong_or_stale_good_value("fx2n/computer-link").await;
+runs! {
+    c_mode: "cpm2a",
+    fins: "cp1h",
+    programming_port: "fx2n",
+    s7: "s7-1200",
+    modbus_tcp: "modbus/modbus-tcp",
+    modbus_rtu: "modbus/modbus-rtu",
+    modbus_ascii: "modbus/modbus-ascii",
+    fins_tcp: "cj2/fins-tcp",
+    fins_udp: "cj2/fins-udp",
+    mc_1e: "fx3u/mc-1e",
+    mc_3e: "fx5u/mc-3e",
+    computer_link: "fx2n/computer-link",
 }
 
 #[tokio::test(start_paused = true)]

@@ -81,7 +81,10 @@ impl Rig {
     }
 
     async fn with_stations(model: &str, stations: &[u8], commands: &str, config: &str) -> Self {
-        let plc = testing::simulator(model, stations, 7);
+        Self::with_plc(testing::simulator(model, stations, 7), commands, config).await
+    }
+
+    async fn with_plc(plc: Simulator, commands: &str, config: &str) -> Self {
         testing::plug_in(ADDRESS, Some(&plc));
         let plant = Plant::new(Arc::new(History::default()), Duration::from_secs(5));
         let supervisor = Supervisor::default();

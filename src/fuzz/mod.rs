@@ -1,16 +1,20 @@
 //! What `fuzz/` runs: each function takes any bytes, and panics only on a defect. No ordinary build has this module.
+//!
+//! Each returns whether the input got past the first checks, which a test asks of the seeds.
 
+mod files;
 mod protocols;
 
 use std::path::Path;
 
 use crate::config::{Config, DeviceConfig};
 use crate::tag::{Payload, Value};
-use crate::tag_file::{self, Hints, import};
 
 pub use crate::history::fuzz::history;
+pub use crate::mqtt::fuzz::mqtt;
 pub use crate::opcua::fuzz::opcua;
 pub use crate::relay::fuzz::relay;
+pub use files::{config, tag_files, xlsx};
 pub use protocols::*;
 
 const MODELS: &[&str] = &[
@@ -37,14 +41,16 @@ fn device(model: &str, rest: &str) -> Option<std::sync::Arc<DeviceConfig>> {
 }
 
 /// Three lines: an address, a type, and the PLC's memory there.
-pub fn addresses(input: &[u8]) {
+pub fn addresses(input: &[u8]) -> bool {
     thread_local!(static DEVICES: Vec<std::sync::Arc<DeviceConfig>> = MODELS.iter().map(|model| device(model, "").unwrap()).collect());
     let mut lines = input.splitn(3, |&byte| byte == b'\n');
     let [address, type_name] =
         [(); 2].map(|()| String::from_utf8_lossy(lines.next().unwrap_or_default()));
     let memory = lines.next().unwrap_or_default().iter().copied().chain(std::iter::repeat(0));
+    let mut is_located = false;
     for device in DEVICES.with(Vec::clone) {
         let Ok(located) = device.driver.locate(&address, type_name.parse().ok()) else { continue };
+        is_located = true;
         assert!(!device.driver.describe(located.place.span).is_empty());
         let bytes: Vec<u8> = memory.clone().take(located.place.span.len as usize).collect();
         let Ok(value) = located.format.decode(&bytes) else { continue };
@@ -58,57 +64,13 @@ pub fn addresses(input: &[u8]) {
             _ => {}
         }
     }
+    is_located
 }
 
-/// What is imported must read back the same from the tag file that is made of it.
-pub fn tag_files(input: &[u8]) {
-    let hints = Hints::for_config();
-    let options =
-        import::Options { db_numbers: "1".parse().unwrap(), ..import::Options::new(hints) };
-    let Ok(imported) = import::import(input, &options) else { return };
-    if !imported.rows.is_empty() {
-        let again = import::import(tag_file::to_csv(&imported.rows).as_bytes(), &options).unwrap();
-        assert_eq!(tag_file::to_csv(&again.rows), tag_file::to_csv(&imported.rows));
-    }
+pub(crate) fn on_virtual_clock<T>(work: impl Future<Output = T>) -> T {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_time().start_paused(true).build().unwrap().block_on(work)
 }
 
 #[cfg(test)]
-mod tests {
-    #[test]
-    fn the_seeds_and_their_mutations_break_nothing() {
-        type Target = (&'static str, fn(&[u8]));
-        let targets: &[Target] = &[
-            ("hostlink", super::hostlink),
-            ("fx", super::fx),
-            ("s7", super::s7),
-            ("modbus", super::modbus),
-            ("fins", super::fins),
-            ("mc", super::mc),
-            ("computer_link", super::computer_link),
-            ("addresses", super::addresses),
-            ("relay", super::relay),
-            ("tag_files", super::tag_files),
-            ("history", super::history),
-            ("opcua", super::opcua),
-        ];
-        let mut random = fastrand::Rng::with_seed(1);
-        for (name, target) in targets {
-            let files =
-                std::fs::read_dir(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR")));
-            let mut seeds: Vec<_> = files
-                .into_iter()
-                .flatten()
-                .map(|file| std::fs::read(file.unwrap().path()).unwrap())
-                .collect();
-            seeds.push(vec![0; 64]);
-            seeds.sort();
-            for mut input in seeds {
-                for _ in 0..50 {
-                    target(&input);
-                    let at = random.usize(..input.len());
-                    input[at] = random.u8(..);
-                }
-            }
-        }
-    }
-}
+mod tests;

@@ -25,40 +25,40 @@ fn device(model: &str, tags: [&str; 4]) -> Arc<DeviceConfig> {
     super::device(model, &tags.into_iter().enumerate().map(line).collect::<String>()).unwrap()
 }
 
-pub fn hostlink(input: &[u8]) {
+pub fn hostlink(input: &[u8]) -> bool {
     thread_local!(static DEVICES: [Arc<DeviceConfig>; 2] =
         ["cpm2a", "cp1h"].map(|model| device(model, ["D0 i16", "D100 i16[70]", "H1 i16", "D900 i16"])));
-    let Some((choice, edits)) = input.split_first() else { return };
+    let Some((choice, edits)) = input.split_first() else { return false };
     converse(&DEVICES.with(|devices| devices[usize::from(choice & 1)].clone()), edits, |frame| {
         let Some(at) = frame.len().checked_sub(if frame.ends_with(b"*\r") { 4 } else { 3 }) else {
             return;
         };
         let fcs = frame[..at].iter().fold(0, |sum, byte| sum ^ byte);
         frame[at..at + 2].copy_from_slice(format!("{fcs:02X}").as_bytes());
-    });
+    })
 }
 
-pub fn fx(edits: &[u8]) {
+pub fn fx(edits: &[u8]) -> bool {
     thread_local!(static DEVICE: Arc<DeviceConfig> = device("fx2n", ["D0 i16", "D100 i16[40]", "M5 bool", "C200 i32"]));
     converse(&DEVICE.with(Arc::clone), edits, |frame| {
         if let [_, text @ .., high, low] = frame {
             let sum = text.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
             [*high, *low] = format!("{sum:02X}").into_bytes().try_into().unwrap();
         }
-    });
+    })
 }
 
-pub fn s7(edits: &[u8]) {
+pub fn s7(edits: &[u8]) -> bool {
     thread_local!(static DEVICE: Arc<DeviceConfig> = device("s7-300", ["MW0 i16", "DB1.DBW0 i16[150]", "I0.1 bool", "DB9.DBB1 u8"]));
     converse(&DEVICE.with(Arc::clone), edits, |packet| {
         let len = packet.len() as u16;
         if let [_, _, high, low, ..] = packet {
             [*high, *low] = len.to_be_bytes();
         }
-    });
+    })
 }
 
-pub fn modbus(input: &[u8]) {
+pub fn modbus(input: &[u8]) -> bool {
     const TAGS: [&str; 4] = ["40001 i16", "30001 f32[70]", "00001 bool[19]", "10001 bool"];
     thread_local!(static DEVICES: [Arc<DeviceConfig>; 3] =
         ["tcp", "rtu", "ascii"].map(|framing| device(&format!("modbus/modbus-{framing}"), TAGS)));
@@ -82,12 +82,12 @@ pub fn modbus(input: &[u8]) {
             }
         },
     ];
-    let Some((choice, edits)) = input.split_first() else { return };
+    let Some((choice, edits)) = input.split_first() else { return false };
     let choice = usize::from(choice % 3);
-    converse(&DEVICES.with(|devices| devices[choice].clone()), edits, fixes[choice]);
+    converse(&DEVICES.with(|devices| devices[choice].clone()), edits, fixes[choice])
 }
 
-pub fn fins(input: &[u8]) {
+pub fn fins(input: &[u8]) -> bool {
     const TAGS: [&str; 4] = ["D0 i16", "D2000 i16[70]", "H1 i16", "T5 bool"];
     thread_local!(static DEVICES: [Arc<DeviceConfig>; 2] = ["cj2/fins-tcp", "cj2/fins-udp"].map(|model| device(model, TAGS)));
     fn set_length(message: &mut [u8], at: usize) {
@@ -99,19 +99,19 @@ pub fn fins(input: &[u8]) {
     }
     let fixes: [fn(&mut [u8]); 2] =
         [|message| set_length(message, 6), |datagram| set_length(datagram, 0)];
-    let Some((choice, edits)) = input.split_first() else { return };
+    let Some((choice, edits)) = input.split_first() else { return false };
     let choice = usize::from(choice & 1);
-    converse(&DEVICES.with(|devices| devices[choice].clone()), edits, fixes[choice]);
+    converse(&DEVICES.with(|devices| devices[choice].clone()), edits, fixes[choice])
 }
 
-pub fn mc(input: &[u8]) {
+pub fn mc(input: &[u8]) -> bool {
     const TAGS: [&str; 4] = ["D0 i16", "D2000 i16[70]", "M9 bool[20]", "TS5 bool"];
     thread_local!(static DEVICES: [Arc<DeviceConfig>; 2] = ["fx5u", "fx3u/mc-1e"].map(|model| device(model, TAGS)));
-    let Some((choice, edits)) = input.split_first() else { return };
-    converse(&DEVICES.with(|devices| devices[usize::from(choice & 1)].clone()), edits, |_| {});
+    let Some((choice, edits)) = input.split_first() else { return false };
+    converse(&DEVICES.with(|devices| devices[usize::from(choice & 1)].clone()), edits, |_| {})
 }
 
-pub fn computer_link(edits: &[u8]) {
+pub fn computer_link(edits: &[u8]) -> bool {
     const TAGS: [&str; 4] = ["D0 i16", "M9 bool[20]", "CS235 bool", "C240 i32[7]"];
     thread_local!(static DEVICE: Arc<DeviceConfig> = device("fx1s/computer-link", TAGS));
     converse(&DEVICE.with(Arc::clone), edits, |frame| {
@@ -119,7 +119,7 @@ pub fn computer_link(edits: &[u8]) {
             let sum = text.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte));
             [*high, *low] = format!("{sum:02X}").into_bytes().try_into().unwrap();
         }
-    });
+    })
 }
 
 /// Takes edits of three bytes each, up to one that leaves this reply alone.
@@ -160,7 +160,8 @@ async fn meddle(
     }
 }
 
-async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
+/// Returns whether a read gave data.
+async fn ask_everything(config: &DeviceConfig, port: DuplexStream) -> bool {
     let (wire, mut session) = (
         &mut Wire::new(Port::Memory(port), config.serial, None),
         driver::new_session([&*config.driver]),
@@ -168,6 +169,7 @@ async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
     session.note_tags(0, &config.tags);
     let _ = session.greet(wire, 0, TIMEOUT, false).await;
     let _ = (session.identity(wire, 0, TIMEOUT).await, session.mode(wire, 0, TIMEOUT).await);
+    let mut has_data = false;
     for block in Planner::new(config, session.limits(0)).plan_all() {
         for spans in block.joined.map(|span| vec![span]).into_iter().chain(block.requests) {
             let padded = config.driver.padded(spans[0]);
@@ -175,6 +177,7 @@ async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
             if let (_, Ok(Reply::Spans(results))) =
                 session.read(wire, &mut [&mut job], TIMEOUT, &|| false).await
             {
+                has_data |= results.iter().any(Result::is_ok);
                 assert_eq!(results.len(), spans.len());
                 assert!(
                     results.iter().zip(spans).all(|(data, span)| data
@@ -192,15 +195,11 @@ async fn ask_everything(config: &DeviceConfig, port: DuplexStream) {
     let mut terms = WriteTerms::new(TIMEOUT, Instant::now() + 5 * TIMEOUT);
     let _ = session.write(wire, 0, &write, &mut terms).await;
     assert!(!terms.switched_to_monitor);
+    has_data
 }
 
-fn converse(config: &DeviceConfig, edits: &[u8], fix_checksum: fn(&mut [u8])) {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .unwrap();
-    runtime.block_on(async {
+fn converse(config: &DeviceConfig, edits: &[u8], fix_checksum: fn(&mut [u8])) -> bool {
+    super::on_virtual_clock(async {
         let protocol = Choice::Named(config.driver.protocol().name);
         let simulator =
             Simulator::speaking(&config.driver.profile().name, protocol, &[], 1).unwrap();
@@ -208,9 +207,9 @@ fn converse(config: &DeviceConfig, edits: &[u8], fix_checksum: fn(&mut [u8])) {
             (tokio::io::duplex(1 << 16), tokio::io::duplex(1 << 16));
         tokio::select! {
             biased;
-            () = ask_everything(config, ours) => {}
-            _ = meddle(near, far, edits, fix_checksum) => {}
-            () = simulator.serve(&mut theirs, || None) => {}
+            has_data = ask_everything(config, ours) => has_data,
+            _ = meddle(near, far, edits, fix_checksum) => false,
+            () = simulator.serve(&mut theirs, || None) => false,
         }
-    });
+    })
 }

@@ -5,10 +5,12 @@ use super::run::Run;
 use super::segment::{self, Body, Segment};
 
 /// Takes the input as a journal row, as the tail, as a segment's header, and as a stream with a right checksum.
-pub fn history(input: &[u8]) {
+pub fn history(input: &[u8]) -> bool {
     let mut run = Run::new(7);
     run.extend(input);
+    let mut is_decoded = false;
     for record in run.records_from(run.first) {
+        is_decoded |= !record.samples.is_empty();
         let mut again = Run::new(record.position);
         let samples = record.samples.iter().map(|(series, reading)| (*series, reading)).collect();
         again.push(record.time, &codec::encode_record(record.time, samples));
@@ -35,5 +37,7 @@ pub fn history(input: &[u8]) {
     {
         let run = Body::check(&info, streams, body.to_vec()).to_run(&info);
         assert_eq!(run.records_from(0).count() as u64, info.end - info.first);
+        is_decoded = true;
     }
+    is_decoded
 }

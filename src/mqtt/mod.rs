@@ -21,6 +21,8 @@ mod dial;
 mod ending;
 mod feed;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod json;
 mod link;
 mod login;

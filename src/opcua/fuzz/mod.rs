@@ -14,6 +14,7 @@ use gateway::Gateway;
 
 /// As many as the conversation has.
 const MESSAGES: usize = 43;
+const LOGIN_MESSAGES: usize = 8;
 const EDIT_BYTES: usize = 5;
 /// So that a message still fits into one chunk.
 const MAX_EDITS: usize = 100;
@@ -72,9 +73,9 @@ fn edit(bytes: &mut Vec<u8>, at: usize, action: u8, value: u8) {
     }
 }
 
-/// The first byte picks the security, and the others are edits.
-pub fn opcua(input: &[u8]) {
-    converse(input);
+/// The first byte picks the security, and the others are edits. Returns whether the client got past the login.
+pub fn opcua(input: &[u8]) -> bool {
+    converse(input).messages > LOGIN_MESSAGES
 }
 
 #[cfg_attr(not(test), expect(dead_code))]
@@ -97,9 +98,9 @@ fn converse(input: &[u8]) -> Outcome {
         let faults = std::mem::take(&mut client.faults);
         outcome = Some(Outcome { end, faults, messages: client.edits.message });
     };
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(Gateway::run(async |gateway| Client::connect(gateway, talk).await));
+    crate::fuzz::on_virtual_clock(Gateway::run(async |gateway| {
+        Client::connect(gateway, talk).await
+    }));
     outcome.unwrap()
 }
 

@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = plcgate::fuzz::s7(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    plcgate::fuzz::s7(input);
+});

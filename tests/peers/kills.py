@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rig import Broker, Gateway, Process, Rig, Simulator, Subscriber, until
+from rig.suspensions import Suspensions
 
 COMMIT_INTERVAL = 0.1
 # For a sync, and for a thread that a busy machine holds up.
@@ -81,6 +82,7 @@ class Kills:
         self.rig = rig
         self.random = random.Random(seed)
         self.slack = slack
+        self.suspensions = Suspensions(rig)
         self.plc = Simulator(rig, "s7-1500", "fill DB1.DBW2 200 20000 7", "ramp DB1.DBW0 201 10")
         self.broker = Broker(rig)
         self.subscriber = Subscriber(rig, self.broker.port, "plcgate/t/tags/plc/n")
@@ -183,7 +185,7 @@ class Kills:
     def check_loss(self, sample: Sample, stored: set[Sample]) -> None:
         # Times are cut to milliseconds.
         life = next(life for life in reversed(self.lives) if life.began <= sample.time + 0.001)
-        age = life.killed - sample.time
+        age = self.suspensions.running_time(sample.time, life.killed)
         self.lost.add(sample)
         if sample in self.recovered:
             self.outcome.problems.append(f"{sample} had outlived a kill, and is lost now")

@@ -55,6 +55,7 @@ class Outcome:
             f"no value stayed good for more than {audit.oldest:.2f} s; it changes every {STEP} s, and max_age is {MAX_AGE} s\n"
             f"OPC UA: {self.scada.values:,} values over {self.scada.renewals} renewals; {self.scada.vanished} clients vanished\n"
             f"{self.scans:,} scans completed, {self.failed_scans} failed: {self.completed:.3%}\n"
+            f"the machine was suspended {len(audit.suspensions.all)} times\n"
             f"third quarter: {self.level.earlier}\n"
             f"last quarter:  {self.level.later}"
         )
@@ -145,12 +146,12 @@ class Soak:
 
     def set_the_clock(self) -> None:
         """By up to a year, forward or back, and then right again."""
-        offset = self.random.choice([-1, 1]) * self.random.randrange(DAY, 365 * DAY)
+        offset = self.random.choice([-1, 1]) * self.random.randrange(3 * DAY, 365 * DAY)
         since = time.time()
         for each in (offset, 0):
-            steps = self.gateway.process.log.count("the clock was set")
+            steps = self.gateway.process.log.count(" days, from ")
             self.clock.set(f"{each:+}")
-            until(lambda: self.gateway.process.log.count("the clock was set") > steps, pause=0.2)
+            until(lambda: self.gateway.process.log.count(" days, from ") > steps, pause=0.2)
             self.pause(1)
         self.audit.wrong_clock[offset] = Period(since, time.time())
 

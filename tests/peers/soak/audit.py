@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rig import Gateway, Subscriber
+from rig.suspensions import Suspensions
 
 from .plant import COUNTER, COUNTER_BITS, MAX_AGE, SLACK, STEP, TAGS
 
@@ -35,6 +36,7 @@ def timestamp(millis: int) -> str:
 
 class Audit:
     def __init__(self, gateway: Gateway, subscriber: Subscriber, began: float) -> None:
+        self.suspensions = Suspensions(gateway.rig)
         self.gateway = gateway
         self.subscriber = subscriber
         self.next_millis = int(1000 * began)
@@ -81,7 +83,7 @@ class Audit:
         last = self.last.get((name, tag))
         self.last[name, tag] = sample
         if last and last.content["quality"] == "good":
-            age = sample.time - last.time
+            age = self.suspensions.running_time(last.time, sample.time)
             self.oldest = max(self.oldest, age)
             if age > STEP + MAX_AGE + SLACK:
                 self.wrong.append(f"{name}.t{tag}: {last.content} stayed good for {age:.1f} s")

@@ -2,9 +2,11 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
 use crate::config::{Config, DeviceConfig};
@@ -15,6 +17,7 @@ use crate::transport::Port;
 thread_local! {
     static SIMULATED: RefCell<HashMap<String, Simulator>> = RefCell::default();
     static ATTEMPTS: Cell<u64> = const { Cell::new(0) };
+    static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
 }
 
 pub fn hex(text: &str) -> Vec<u8> {
@@ -78,11 +81,20 @@ pub fn attempts_to_connect() -> u64 {
     ATTEMPTS.get()
 }
 
+/// Since the last call. To the gateway, such a panic is only a closed connection.
+pub fn has_a_simulator_panicked() -> bool {
+    HAS_PANICKED.take()
+}
+
 pub fn open_simulated(address: &str) -> Result<Port, String> {
     ATTEMPTS.set(ATTEMPTS.get() + 1);
     let simulator =
         SIMULATED.with_borrow(|all| all.get(address).cloned()).ok_or("nothing is plugged in")?;
     let (ours, mut theirs) = tokio::io::duplex(1 << 16);
-    tokio::spawn(async move { simulator.serve(&mut theirs, || None).await });
+    tokio::spawn(async move {
+        if AssertUnwindSafe(simulator.serve(&mut theirs, || None)).catch_unwind().await.is_err() {
+            HAS_PANICKED.set(true);
+        }
+    });
     Ok(Port::Memory(ours))
 }

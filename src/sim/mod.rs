@@ -135,7 +135,7 @@ pub struct Simulator(Arc<Mutex<Core>>);
 
 impl Simulator {
     /// `stations` are the numbers of those that share the line.
-    #[cfg(any(test, fuzzing, feature = "demo"))]
+    #[cfg(any(test, feature = "demo"))]
     pub fn new(model: &str, stations: &[u8], seed: u64) -> Result<Self, String> {
         Self::speaking(model, Choice::First, stations, seed)
     }

@@ -149,7 +149,8 @@ impl Connection {
         }
         let is_cut = happens(faults.cut);
         if is_cut {
-            response.reply.truncate(random.usize(..response.reply.len()));
+            // A damaged datagram is empty by now.
+            response.reply.truncate(random.usize(..response.reply.len().max(1)));
         }
         frames.push(response.reply);
         for frame in frames {

@@ -44,12 +44,13 @@ struct Rig {
     messages: languages::Messages,
 }
 
-/// A line that panics is restarted, which must not let a test pass. Nor may a message that the
-/// catalogue lacks.
+/// A line that panics is restarted, which must not let a test pass. Nor may a simulator that
+/// panics, or a message that the catalogue lacks.
 impl Drop for Rig {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             assert_eq!((self.supervisor.restarts(), self.supervisor.problem()), (0, None));
+            assert!(!testing::has_a_simulator_panicked());
             self.messages.assert_translated();
         }
     }

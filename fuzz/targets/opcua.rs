@@ -1,5 +1,6 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+// The first run makes the server's key, which must not count as an input that is too slow.
+libfuzzer_sys::fuzz_target!(init: { plcgate::fuzz::opcua(&[]); }, |input: &[u8]| {
     plcgate::fuzz::opcua(input);
 });

@@ -16,8 +16,8 @@ def test_a_short_soak(rig):
     assert outcome.audit.samples > 1000
     # So few scans cannot tell 99.9 % from a little less.
     assert outcome.completed >= 0.995, outcome
-    # Buffers are still filling, and a thread for blocking work waits 10 s for more.
-    first_round = Usage(live_kib=2048, live_blocks=6000, resident_kib=6144, open_files=3, threads=4)
+    # Buffers are still filling, clients may be stalled, and a thread for blocking work waits 10 s for more.
+    first_round = Usage(live_kib=2048, live_blocks=6000, resident_kib=6144, open_files=6, threads=4)
     assert outcome.level.problems(first_round) == []
 
 
@@ -29,7 +29,7 @@ def test_a_slow_leak_is_not_level_and_a_buffer_that_fills_and_empties_is():
 
     assert problems(0, 0) == []
     assert problems(4, 0) == ["live_kib"]
-    assert problems(0, 3) == ["live_blocks"]
+    assert problems(0, 8) == ["live_blocks"]
 
 
 def test_a_few_kills(rig):

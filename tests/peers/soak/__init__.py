@@ -15,7 +15,7 @@ from rig.heap import Heap
 
 from . import clients, plant
 from .audit import Audit, Period
-from .level import Level, Usage
+from .level import Level, Usage, Watcher
 from .plant import MAX_AGE, MODELS, ON_PORTS, ON_TCP, SLACK, STEP
 
 DAY = 86_400
@@ -193,11 +193,6 @@ class Soak:
         link.flowing.clear()
         rig.callback(link.flowing.set)
 
-    def usage(self) -> Usage:
-        until(lambda: all(device["bad_tags"] == 0 for device in self.gateway.get("devices")))
-        until(lambda: self.gateway.get("status")["mqtt"]["connected"])
-        return Usage.now(self.gateway.process, self.heap)
-
     def run(self, seconds: float) -> Outcome:
         kinds = [
             self.unplug_a_port,
@@ -214,9 +209,11 @@ class Soak:
             self.stall_clients,
         ]
         faults: Counter[str] = Counter()
-        looks = [self.usage()]
+        until(lambda: all(device["bad_tags"] == 0 for device in self.gateway.get("devices")))
+        watcher = Watcher(self.rig, self.gateway.process, self.heap)
         began = time.monotonic()
         while not faults or time.monotonic() < began + seconds:
+            first_look = len(watcher.looks)
             for fault in self.random.sample(kinds, len(kinds)):
                 self.pause(min(2, seconds / 60))
                 self.scada.renew()
@@ -225,9 +222,10 @@ class Soak:
             self.stalled.close()
             self.audit.wrong += self.scada.take_problems()
             self.audit.catch_up()
-            looks.append(self.usage())
-            print(f"{(time.monotonic() - began) / 60:4.1f} min: {looks[-1]}; {len(self.audit.wrong)} wrong", flush=True)
-        return self.finish(faults, Level.of(looks))
+            usage = Usage.lowest(watcher.looks[first_look:])
+            print(f"{(time.monotonic() - began) / 60:4.1f} min: {usage}; {len(self.audit.wrong)} wrong", flush=True)
+        watcher.stop()
+        return self.finish(faults, Level.of(watcher.looks))
 
     def finish(self, faults: Counter[str], level: Level) -> Outcome:
         counters: Counter[str] = Counter()

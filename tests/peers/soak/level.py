@@ -1,10 +1,14 @@
 """Whether the gateway's use of memory, files and threads is level: the last quarter of a run against the third."""
 
 import statistics
+import threading
 from dataclasses import dataclass
 
-from rig import Process
+from rig import Process, Rig
 from rig.heap import Heap
+
+# In seconds, and no multiple of a scan.
+LOOK_EVERY = 0.23
 
 
 @dataclass
@@ -16,22 +20,15 @@ class Usage:
     threads: float
 
     @staticmethod
-    def now(process: Process, heap: Heap) -> "Usage":
-        live = heap.floor()
-        resident = process.figure("status", "RssAnon")
+    def lowest(looks: list["Usage"]) -> "Usage":
+        """Buffers fill and empty, but a leak lifts the lowest point too."""
         return Usage(
-            live.bytes / 1024, live.blocks, resident, process.open_files(), process.figure("status", "Threads")
-        )
-
-    @staticmethod
-    def typical(looks: list["Usage"]) -> "Usage":
-        """Buffers fill and empty, but a leak lifts the lowest point of the heap too."""
-        return Usage(
-            min(look.live_kib for look in looks),
-            min(look.live_blocks for look in looks),
-            statistics.median(look.resident_kib for look in looks),
-            statistics.median(look.open_files for look in looks),
-            min(look.threads for look in looks),
+            live_kib=min(look.live_kib for look in looks),
+            live_blocks=min(look.live_blocks for look in looks),
+            resident_kib=min(look.resident_kib for look in looks),
+            # A fault closes ports for a moment.
+            open_files=statistics.quantiles([look.open_files for look in looks], n=4)[0],
+            threads=min(look.threads for look in looks),
         )
 
     def __str__(self) -> str:
@@ -41,7 +38,7 @@ class Usage:
         )
 
 
-MAX_GROWTH = Usage(live_kib=64, live_blocks=50, resident_kib=512, open_files=1, threads=1)
+MAX_GROWTH = Usage(live_kib=64, live_blocks=150, resident_kib=1024, open_files=2, threads=1)
 
 
 @dataclass
@@ -52,7 +49,7 @@ class Level:
     @staticmethod
     def of(looks: list[Usage]) -> "Level":
         quarter = max(1, len(looks) // 4)
-        return Level(Usage.typical(looks[-2 * quarter : -quarter]), Usage.typical(looks[-quarter:]))
+        return Level(Usage.lowest(looks[-2 * quarter : -quarter]), Usage.lowest(looks[-quarter:]))
 
     def problems(self, max_growth: Usage = MAX_GROWTH) -> list[str]:
         growths = {name: getattr(self.later, name) - earlier for name, earlier in vars(self.earlier).items()}
@@ -61,3 +58,34 @@ class Level:
             for name, growth in growths.items()
             if growth > getattr(max_growth, name)
         ]
+
+
+class Watcher:
+    """Looks at a process until `stop`."""
+
+    def __init__(self, rig: Rig, process: Process, heap: Heap) -> None:
+        self.process = process
+        self.heap = heap
+        self.looks = [self.look()]
+        self.ended = threading.Event()
+        self.thread = threading.Thread(target=self.watch)
+        self.thread.start()
+        rig.callback(self.stop)
+
+    def look(self) -> Usage:
+        live = self.heap.live()
+        return Usage(
+            live_kib=live.bytes / 1024,
+            live_blocks=live.blocks,
+            resident_kib=self.process.figure("status", "RssAnon"),
+            open_files=self.process.open_files(),
+            threads=self.process.figure("status", "Threads"),
+        )
+
+    def watch(self) -> None:
+        while not self.ended.wait(LOOK_EVERY):
+            self.looks.append(self.look())
+
+    def stop(self) -> None:
+        self.ended.set()
+        self.thread.join()

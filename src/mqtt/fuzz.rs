@@ -85,7 +85,6 @@ fn packet(piece: &[u8], is_websocket: bool) -> Vec<u8> {
 
 async fn accept_websocket(stream: &mut DuplexStream) {
     use tokio_tungstenite::tungstenite::handshake::server::{Request, Response};
-    #[expect(clippy::result_large_err, reason = "the library asks for this type")]
     let agree = |_: &Request, mut response: Response| {
         response.headers_mut().insert("sec-websocket-protocol", "mqtt".parse().unwrap());
         Ok(response)

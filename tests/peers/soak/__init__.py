@@ -222,7 +222,7 @@ class Soak:
             self.stalled.close()
             self.audit.wrong += self.scada.take_problems()
             self.audit.catch_up()
-            usage = Usage.lowest(watcher.looks[first_look:])
+            usage = Usage.typical(watcher.looks[first_look:])
             print(f"{(time.monotonic() - began) / 60:4.1f} min: {usage}; {len(self.audit.wrong)} wrong", flush=True)
         watcher.stop()
         return self.finish(faults, Level.of(watcher.looks))

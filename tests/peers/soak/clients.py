@@ -23,6 +23,8 @@ class Scada(opcua.Recorder):
         self.identity = Identity(rig.folder, "scada")
         opcua.trust(gateway, self.identity)
         self.client = opcua.connect(rig, port, "viewer", self.identity)
+        # Its own renewal, after 45 minutes, could come while the clock is wrong and its certificate is not valid.
+        self.client.tloop.loop.call_soon_threadsafe(self.client.aio_obj._renew_channel_task.cancel)
         self.renewals = 0
         self.vanished = 0
         self.values = 0

@@ -20,11 +20,12 @@ class Usage:
     threads: float
 
     @staticmethod
-    def lowest(looks: list["Usage"]) -> "Usage":
+    def typical(looks: list["Usage"]) -> "Usage":
         """Buffers fill and empty, but a leak lifts the lowest point too."""
         return Usage(
             live_kib=min(look.live_kib for look in looks),
-            live_blocks=min(look.live_blocks for look in looks),
+            # A reload frees many small blocks for a moment.
+            live_blocks=statistics.median(look.live_blocks for look in looks),
             resident_kib=min(look.resident_kib for look in looks),
             # A fault closes ports for a moment.
             open_files=statistics.quantiles([look.open_files for look in looks], n=4)[0],
@@ -49,7 +50,7 @@ class Level:
     @staticmethod
     def of(looks: list[Usage]) -> "Level":
         quarter = max(1, len(looks) // 4)
-        return Level(Usage.lowest(looks[-2 * quarter : -quarter]), Usage.lowest(looks[-quarter:]))
+        return Level(Usage.typical(looks[-2 * quarter : -quarter]), Usage.typical(looks[-quarter:]))
 
     def problems(self, max_growth: Usage = MAX_GROWTH) -> list[str]:
         growths = {name: getattr(self.later, name) - earlier for name, earlier in vars(self.earlier).items()}

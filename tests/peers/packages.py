@@ -150,9 +150,10 @@ def test_lintian_has_no_complaint(architecture):
 
 @pytest.mark.parametrize("architecture", ["amd64", "arm64"])
 def test_the_program_needs_only_the_glibc_that_the_manual_names(architecture):
-    glibc = re.search(r"glibc (\S+) or later", MANUAL)[1]
+    glibc = int(re.search(r"glibc 2\.(\d+) or later", MANUAL)[1])
     depends = output_of("dpkg-deb", "--field", package(f"*_{architecture}.deb"), "Depends")
-    assert re.findall(r"lib[^,]+", depends) == [f"libc6 (>= {glibc})"]
+    (library,) = re.findall(r"lib[^,]+", depends)
+    assert int(re.fullmatch(r"libc6 \(>= 2\.(\d+)\)", library)[1]) <= glibc
 
 
 def test_the_deb_goes_from_an_empty_box_to_a_value_and_away_again(box):

@@ -34,6 +34,8 @@ def test_the_gateway_runs_in_the_image(rig):
         # As an engine does: a new volume takes its owner from the image.
         subprocess.run(["cp", "--archive", f"{root}{volume}", rig.folder], check=True)
         run.append(f"--volume={rig.folder}{volume}:{volume}")
+        # Or buildah may mount a folder of its own there.
+        assert buildah("config", f"--volume={volume}-", container).returncode == 0
     run += [container, "--", *os.environ.get("EMULATOR", "").split()]
     for parent in [rig.folder, *rig.folder.parents[:2]]:
         parent.chmod(0o755)

@@ -65,6 +65,28 @@ def test_probe_outlasts_a_serial_server_that_needs_a_pause(rig, how):
     assert "station = 2" in result.stdout
 
 
+class ServerThatStaysInAFrame(SerialServer):
+    """Passes nothing more on, once a connection has carried bytes that do not begin a frame of its PLC."""
+
+    def __init__(self, first_bytes, *arguments):
+        self.first_bytes = first_bytes
+        super().__init__(*arguments)
+
+    def pass_on(self, client):
+        if client.recv(1, socket.MSG_PEEK) in self.first_bytes:
+            return super().pass_on(client)
+        while client.recv(4096):
+            pass
+
+
+@pytest.mark.parametrize("how", ["refuse", "hang up"])
+@pytest.mark.parametrize(("model", "first_bytes"), [("fx3u", b"\x02\x05"), ("c200h", b"@")])
+def test_probe_finds_a_plc_that_another_protocol_has_left_in_a_frame(rig, model, first_bytes, how):
+    server = ServerThatStaysInAFrame(first_bytes, rig, Simulator(rig, model), 0.1, how)
+    result = rig.run("probe", "--connect", f"tcp://127.0.0.1:{server.port}", "--timeout", "200ms")
+    assert f'model = "{model}"' in result.stdout, result.stderr
+
+
 def test_probe_tries_only_the_family_that_is_named(rig):
     plc = Simulator(rig, "fx2n", pty="tty")
     result = rig.run("probe", "--connect", plc.connect, "--family", "fx", "--timeout", "1s")

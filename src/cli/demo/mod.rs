@@ -5,7 +5,7 @@ mod process;
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use anyhow::anyhow;
+use anyhow::{Context, anyhow};
 use clap::Args;
 use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
@@ -30,8 +30,11 @@ pub struct Options {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let run::Process { supervisor, hangups, .. } = &run::Process::start()?;
-    let (broker, broker_part) = broker::start(options.mqtt, supervisor).await?;
-    let mut parts = vec![broker_part];
+    let listener = TcpListener::bind(options.mqtt).await.with_context(|| {
+        format!("the broker cannot listen on {} (choose another port with --mqtt)", options.mqtt)
+    })?;
+    let broker = reachable(listener.local_addr()?);
+    let mut parts = vec![spawn_vital(supervisor, "the broker", broker::serve(listener))];
     let password = crate::auth::random_token()[..12].to_string();
     let hash = crate::auth::hash_password(&password).map_err(|problem| anyhow!(problem))?;
     let mut text = [

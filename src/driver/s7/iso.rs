@@ -40,6 +40,11 @@ pub fn data(pdu: &[u8]) -> Vec<u8> {
 }
 
 /// Takes the next complete packet out of the receive buffer.
+/// Whether `take_packet` has the bytes that it needs.
+pub fn has_packet(received: &[u8]) -> bool {
+    matches!(*received, [_, _, high, low, ..] if received.len() >= u16::from_be_bytes([high, low]).into())
+}
+
 pub fn take_packet(received: &mut Vec<u8>) -> Result<Option<Packet>, NotIso> {
     let may_start_packet =
         |bytes: &[u8]| bytes.iter().zip(TPKT_START).all(|(&byte, expected)| byte == expected);

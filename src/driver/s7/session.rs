@@ -97,13 +97,11 @@ impl S7Session {
         self.spoil_on_fault(reply)
     }
 
-    /// Sends the jobs that are not on the wire yet, and waits for the reply to any of them.
-    async fn next_reply(
+    async fn send_waiting(
         &mut self,
         wire: &mut Wire,
         jobs: &mut [&mut ReadJob],
-        timeout: Duration,
-    ) -> Result<(usize, Pdu), Fault> {
+    ) -> Result<(), Fault> {
         let mut requests = Vec::new();
         for job in jobs.iter_mut().filter(|job| job.reference.is_none()) {
             let reference = *job.reference.insert(self.next_reference());
@@ -112,8 +110,24 @@ impl S7Session {
         if !requests.is_empty() {
             wire.send(&requests).await?;
         }
-        let deadline = Instant::now() + timeout;
+        Ok(())
+    }
+
+    /// Sends the jobs that are not on the wire yet, and waits for the reply to any of them.
+    async fn next_reply(
+        &mut self,
+        wire: &mut Wire,
+        jobs: &mut [&mut ReadJob],
+        timeout: Duration,
+    ) -> Result<(usize, Pdu), Fault> {
+        let mut deadline = None;
         loop {
+            // Replies that have arrived go first, so that their successors leave in one write.
+            let owes_reply = jobs.iter().any(|job| job.reference.is_some());
+            if !(owes_reply && iso::has_packet(&wire.received)) {
+                self.send_waiting(wire, jobs).await?;
+            }
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + timeout);
             let reply = next_pdu(wire, deadline).await?;
             if let Some(index) = jobs.iter().position(|job| job.reference == Some(reply.reference))
             {

@@ -27,7 +27,7 @@ use crate::tls;
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 const WAITING_RECHECK: Duration = Duration::from_millis(100);
 /// A scan of many short reads would otherwise cost a wake-up, a write and an acknowledgement for each.
-const GATHERING_TIME: Duration = Duration::from_millis(2);
+const GATHERING_TIME: Duration = Duration::from_millis(8);
 const READ_SIZE: usize = 16 << 10;
 /// A broker that sends but does not read must not make our acknowledgements pile up.
 const MAX_UNWRITTEN: usize = 8 << 20;

@@ -29,6 +29,7 @@ const BAD_AS_BEFORE: u8 = 4;
 const DECIMAL: u8 = 8;
 const POWERS_OF_TEN: [f64; 4] = [1.0, 10.0, 100.0, 1000.0];
 
+#[inline]
 pub fn put_varint(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
@@ -54,14 +55,17 @@ impl<'a> Cursor<'a> {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
 
+    #[inline]
     fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.take(N)?.try_into().ok()
     }
 
+    #[inline]
     pub fn varint(&mut self) -> Option<u64> {
         let mut number = 0;
         let mut shift = 0;
@@ -109,7 +113,7 @@ pub fn encode_record(time: Timestamp, mut samples: Vec<(SeriesId, &Reading)>) ->
     samples.sort_unstable_by_key(|&(series, _)| series);
     let mut record = Vec::with_capacity(16 + 4 * samples.len());
     put_signed(&mut record, time.0);
-    let mut entries = Vec::new();
+    let mut entries = Vec::with_capacity(4 * samples.len().min(GROUP_SIZE as usize));
     for group in samples.chunk_by(|a, b| a.0 / GROUP_SIZE == b.0 / GROUP_SIZE) {
         entries.clear();
         let (mut previous_slot, mut previous_bad) = (0, None);
@@ -118,6 +122,11 @@ pub fn encode_record(time: Timestamp, mut samples: Vec<(SeriesId, &Reading)>) ->
                 series % GROUP_SIZE - std::mem::replace(&mut previous_slot, series % GROUP_SIZE),
             );
             match reading {
+                // The commonest entry, written in one step.
+                Ok(Value::Int(number @ (-0x8000..-64 | 64..0x8000))) if step < 16 => {
+                    let [low, high] = (*number as i16).to_le_bytes();
+                    entries.extend_from_slice(&[(step << 3 | I16) as u8, low, high]);
+                }
                 Ok(value) => put_value(&mut entries, step, value),
                 Err(bad) => {
                     put_varint(&mut entries, step << 3 | OTHER);
@@ -221,7 +230,17 @@ impl<'a> Entries<'a> {
         Self { cursor: Cursor(bytes), slot: 0, last_bad: None }
     }
 
+    #[inline(always)]
     fn next(&mut self) -> Option<(u32, Raw<'a>)> {
+        // The commonest entry: a 16-bit number of the next series.
+        if let [head, low, high, rest @ ..] = self.cursor.0
+            && u64::from(*head) == 1 << 3 | I16
+            && self.slot + 1 < GROUP_SIZE.into()
+        {
+            self.cursor.0 = rest;
+            self.slot += 1;
+            return Some((self.slot as u32, Raw::Int(i16::from_le_bytes([*low, *high]).into())));
+        }
         let cursor = &mut self.cursor;
         let head = cursor.varint()?;
         self.slot = Some(self.slot + (head >> 3)).filter(|&slot| slot < GROUP_SIZE.into())?;
@@ -250,6 +269,7 @@ impl<'a> Entries<'a> {
 }
 
 impl Raw<'_> {
+    #[inline]
     fn scalar(self) -> Option<Value> {
         Some(match self {
             Self::Bool(state) => Value::Bool(state),
@@ -263,6 +283,7 @@ impl Raw<'_> {
     }
 
     /// `recent_bad` saves a copy of the reason for each tag of a lost device.
+    #[inline(always)]
     fn reading(self, recent_bad: Option<&Arc<Bad>>) -> Option<Reading> {
         Some(match self {
             Self::Bad(cause, reason) => Err(match recent_bad {
@@ -297,7 +318,12 @@ impl Part<'_> {
         while !entries.cursor.is_empty() {
             let (slot, raw) = entries.next()?;
             let series = self.group * GROUP_SIZE + slot;
-            if is_wanted(series) {
+            if !is_wanted(series) {
+                continue;
+            }
+            if let Raw::Int(number) = raw {
+                samples.push((series, Ok(Value::Int(number))));
+            } else {
                 let recent_bad = samples.last().and_then(|(_, reading)| reading.as_ref().err());
                 let reading = raw.reading(recent_bad)?;
                 samples.push((series, reading));

@@ -22,6 +22,9 @@ pub fn suggest(unknown: &str, known: &[&str]) -> String {
 
 /// Full-width digits, letters and signs, as a Chinese or Japanese keyboard types them, made plain.
 pub fn narrow(text: &str) -> String {
+    if text.is_ascii() {
+        return text.into();
+    }
     let plain = |c: char| match c {
         '！'..='～' => char::from_u32(c as u32 - '！' as u32 + '!' as u32).unwrap_or(c),
         '\u{3000}' => ' ',

@@ -153,6 +153,7 @@ impl Alarms {
                     self.change(|board| board.raise_due(Instant::now()));
                 }
                 received = changes.recv() => match received {
+                    Ok(changes) if !changes.device.has_alarm_rules => {}
                     Ok(changes) => self.change(|board| {
                         changes.readings.iter().for_each(|(index, reading)| observe_tag(board, &changes.device, *index, reading));
                     }),
@@ -315,7 +316,8 @@ fn observe_tag(board: &mut Board, device: &Device, index: u32, reading: &Reading
     let Some(rule) = &tag.details.alarm else { return };
     let number = reading.as_ref().ok().and_then(Value::as_level);
     for (level, limit) in rule.levels() {
-        let id = AlarmId { device: device.name().clone(), tag: Some(tag.name.clone()), level };
+        let id =
+            AlarmId { device: device.name().clone(), tag: Some(tag.name.as_str().into()), level };
         let observation = number
             .map_or(Observation::Unknown, |number| level.judge(number, limit, rule.hysteresis));
         board.observe(id, observation, rule.delay, Instant::now(), reading.as_ref().ok(), || {

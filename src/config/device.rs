@@ -160,7 +160,7 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
             section.ignore_rest();
             continue;
         };
-        if let Some(device) = read(&section, name, profile).map(Arc::new) {
+        if let Some(device) = read(&section, name, profile, devices.last()).map(Arc::new) {
             claims.check_and_add(&section, &device);
             if matches!(device.endpoint, Endpoint::DialIn(_)) && !root.has("dial_in") {
                 section
@@ -172,7 +172,12 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
     devices
 }
 
-fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<DeviceConfig> {
+fn read(
+    section: &Section<'_>,
+    name: &str,
+    profile: Arc<Profile>,
+    previous: Option<&Arc<DeviceConfig>>,
+) -> Option<DeviceConfig> {
     let transport = Transport::of(section.peek("connect").unwrap_or_default());
     let Connection { driver, serial } = Connection::read(section, profile, transport);
     let endpoint = read_endpoint(section, driver.protocol());
@@ -180,6 +185,7 @@ fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<Devi
     let relay_id =
         section.parse("relay_id", |id| crate::tag::check_name(id).map(|()| id.to_string()));
     let tag_files = FileList::read(section);
+    let twin = previous.filter(|twin| twin.driver == driver && twin.tag_files == tag_files);
     let device = DeviceConfig {
         name: name.into(),
         serial,
@@ -204,7 +210,7 @@ fn read(section: &Section<'_>, name: &str, profile: Arc<Profile>) -> Option<Devi
         hello: super::relay::read_module_bytes(section, "hello_hex", endpoint.as_ref()),
         heartbeat: super::relay::read_module_bytes(section, "heartbeat_hex", endpoint.as_ref()),
         offline_alarm: read_offline_alarm(section),
-        tags: tags::read_all(section, &*driver, &tag_files),
+        tags: tags::read_all(section, &*driver, &tag_files, twin.map(|twin| &twin.tags[..])),
         tag_files,
         driver,
         relay_id: relay_id.or(match &endpoint {

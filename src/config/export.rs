@@ -74,7 +74,7 @@ fn set_place(row: &mut Row, tag: &Tag, driver: &dyn Driver) {
         driver::check_for_lost_zeros(Some(driver), &tag.address, Some(data_type)).is_err();
     // A tag file refuses the bit `10.1`, which a spreadsheet may have made of `10.10`.
     let address =
-        if is_doubtful { tag.address.replace('.', ".0") } else { tag.address.to_string() };
+        if is_doubtful { tag.address.as_str().replace('.', ".0") } else { tag.address.to_string() };
     let usual = driver.locate(&address, Some(data_type)).map(|located| located.format).ok();
     row.set("address", address);
     row.set("type", data_type.to_string());

@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use figment::value::Value;
-
 use super::section::Section;
+use super::tree::Value;
 use crate::tag_file::Hints;
 
 const KEY: &str = "tags_file";
@@ -54,11 +53,11 @@ fn read_names(device: &Section<'_>) -> Option<Vec<String>> {
     device.get(KEY, |value| {
         let names = match value {
             // A file's name may hold a comma, so a text that names a file is never split.
-            Value::String(_, text) if device.is_file(&device.resolve(text)) => vec![text.clone()],
-            Value::String(_, text) => split_variable(text),
+            Value::Text(text) if device.is_file(&device.resolve(text)) => vec![text.clone()],
+            Value::Text(text) => split_variable(text),
             _ => {
-                let entries = value.as_array().unwrap_or_default().iter();
-                let names = entries.map(|entry| entry.as_str().map(String::from));
+                let entries = value.as_list().unwrap_or_default().iter();
+                let names = entries.map(|entry| entry.value.as_str().map(String::from));
                 names.collect::<Option<_>>().ok_or("each entry must be a text in quotes")?
             }
         };

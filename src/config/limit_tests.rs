@@ -12,12 +12,9 @@ fn device(name: &str, connect: &str, rest: &str) -> String {
 
 #[test]
 fn a_config_past_its_limits_is_refused_before_it_is_parsed() {
-    for (text, cause) in [
-        ("\n".repeat(1_000_001), "1000000 lines"),
-        (format!("a = [{}]", "1,".repeat(2_000_000)), "2000000 keys and values"),
-        (",".repeat(2_000_001), "2000000 keys and values"),
-        ("#".repeat((32 << 20) + 1), "32 MiB"),
-    ] {
+    for (text, cause) in
+        [("\n".repeat(8_000_001), "8000000 lines"), ("#".repeat((128 << 20) + 1), "128 MiB")]
+    {
         assert!(problems(Path::new("c.toml"), &text).contains(cause), "{cause}");
     }
 }
@@ -69,4 +66,25 @@ fn a_port_under_two_names_is_warned_of() {
     let text = device("a", "./tty", "") + &device("b", "./link", "");
     let config = Config::parse(&folder.path().join("c.toml"), &text, Vec::new()).unwrap();
     assert!(config.warnings[0].message.starts_with("is the port of a under another name"));
+}
+
+#[test]
+fn devices_that_name_the_same_file_get_what_each_would_get_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("c.toml");
+    std::fs::write(folder.path().join("t.csv"), "name,address,type\na,DM1,u32\n").unwrap();
+    let keys = ["", "", "tags.b.address = 'DM9'", "", "", "", ""];
+    let text_of = |(n, keys)| {
+        let text =
+            device(&format!("d{n}"), &format!("COM{n}"), &format!("tags_file = 't.csv'\n{keys}"));
+        if n == 5 { text.replace("cpm2a", "cj2") } else { text }
+    };
+    let texts: Vec<_> = keys.into_iter().enumerate().map(text_of).collect();
+    let devices = |text: &str| Config::parse(&path, text, Vec::new()).unwrap().devices;
+    let alone: Vec<_> = texts.iter().flat_map(|text| devices(text)).collect();
+    assert_eq!(devices(&texts.concat()), alone);
+
+    let source = Source::parse(&path, &texts[..2].concat(), Vec::new()).unwrap();
+    source.tag_count.set(999_999);
+    assert!(Config::from_source(source, &path).unwrap_err().to_string().contains("all devices"));
 }

@@ -16,6 +16,7 @@ mod services;
 mod size;
 mod source;
 mod tags;
+mod tree;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -80,6 +80,10 @@ impl ProblemList {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.first.len() + self.unlisted
+    }
+
     pub fn is_empty(&self) -> bool {
         self.first.is_empty()
     }

@@ -137,7 +137,7 @@ fn read_sites(table: &Section<'_>, devices: &[Arc<DeviceConfig>]) -> BTreeMap<St
         }
         Some((name.to_string(), SiteConfig { password_hash: read_password_hash(&section)?, ids }))
     };
-    table.entries().into_iter().filter_map(read).collect()
+    table.entries().filter_map(read).collect()
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -194,7 +194,7 @@ impl DialInConfig {
             "identify",
             "\"hello\" or { model = \"cp1h\", address = \"D1000\", type = \"u16\" }",
         );
-        let is_hello = section.get("identify", |value| match (value.as_str(), value.as_dict()) {
+        let is_hello = section.get("identify", |value| match (value.as_str(), value.as_table()) {
             (Some("hello"), _) | (_, Some(_)) => Ok(value.as_str().is_some()),
             _ => Err("must be \"hello\", or a table with model, address and type".into()),
         });
@@ -231,7 +231,7 @@ fn read_question(section: &Section<'_>, profiles_dir: &Path) -> Option<DeviceCon
         .unwrap_or(Duration::from_secs(3));
     Some(DeviceConfig {
         name: "dial-in".into(),
-        tags: vec![tags::read(section, "id".into(), &*driver)?],
+        tags: vec![tags::read(section, "id".into(), &*driver, &mut Default::default())?],
         driver,
         endpoint: Endpoint::DialIn("?".into()),
         serial,

@@ -6,18 +6,20 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use figment::value::{Dict, Num, Value};
-
 use super::problem::Problem;
 use super::source::Source;
+use super::tree::{Table, Value};
 use crate::words::suggest;
 
-static EMPTY: Dict = Dict::new();
+/// Enough for all the keys of a tag.
+const USUAL_KEYS: usize = 20;
+
+static EMPTY: Table = Table::EMPTY;
 
 /// When it is dropped, the keys that nobody asked for are reported as unknown.
 pub struct Section<'a> {
     source: &'a Source,
-    values: &'a Dict,
+    values: &'a Table,
     keys: Vec<&'a str>,
     /// The file and line, for a row of a tag file.
     row: Option<(&'a Path, usize)>,
@@ -26,18 +28,18 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn new(source: &'a Source, values: &'a Dict) -> Self {
+    pub fn new(source: &'a Source, values: &'a Table) -> Self {
         Self {
             source,
             values,
             keys: Vec::new(),
             row: None,
-            asked: RefCell::default(),
+            asked: RefCell::new(Vec::with_capacity(USUAL_KEYS)),
             rest_is_ignored: Cell::new(false),
         }
     }
 
-    pub fn row<'r>(&self, values: &'r Dict, file: &'r Path, line: usize) -> Section<'r>
+    pub fn row<'r>(&self, values: &'r Table, file: &'r Path, line: usize) -> Section<'r>
     where
         'a: 'r,
     {
@@ -46,7 +48,7 @@ impl<'a> Section<'a> {
         section
     }
 
-    fn child(&self, key: &'a str, values: &'a Dict) -> Self {
+    fn child(&self, key: &'a str, values: &'a Table) -> Self {
         let mut section = Self::new(self.source, values);
         (section.keys, section.row) = ([&self.keys[..], &[key]].concat(), self.row);
         section
@@ -86,11 +88,11 @@ impl<'a> Section<'a> {
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.values.contains_key(key)
+        self.values.get(key).is_some()
     }
 
     pub fn is_list(&self, key: &str) -> bool {
-        matches!(self.values.get(key), Some(Value::Array(..)))
+        matches!(self.values.get(key), Some(Value::List(_)))
     }
 
     pub fn is_from_environment(&self, key: &str) -> bool {
@@ -118,6 +120,7 @@ impl<'a> Section<'a> {
         self.rest_is_ignored.set(true);
     }
 
+    #[inline]
     pub fn get<T>(
         &self,
         key: &'static str,
@@ -128,7 +131,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn section(&self, key: &'static str) -> Option<Self> {
-        self.get(key, |value| value.as_dict().ok_or(format!("must be a table, as in [{key}]")))
+        self.get(key, |value| value.as_table().ok_or(format!("must be a table, as in [{key}]")))
             .map(|values| self.child(key, values))
     }
 
@@ -137,21 +140,18 @@ impl<'a> Section<'a> {
     }
 
     /// The entries of a table whose keys are the user's own names, in the order of the file.
-    pub fn entries(&self) -> Vec<(&'a str, &'a Value)> {
+    pub fn entries(&self) -> impl ExactSizeIterator<Item = (&'a str, &'a Value)> + use<'a> {
         self.ignore_rest();
-        let mut entries: Vec<_> =
-            self.values.iter().map(|(name, value)| (name.as_str(), value)).collect();
-        entries.sort_by_cached_key(|&(name, _)| {
-            self.source.offset_of(self.keys.iter().copied().chain([name])).0
-        });
-        entries
+        let mut entries = Vec::from_iter(self.values.entries());
+        entries.sort_by_key(|&entry| (entry.offset(), &entry.key));
+        entries.into_iter().map(|entry| (&*entry.key, &entry.value))
     }
 
     pub fn entry(&self, name: &'a str, value: &'a Value, example: &str) -> Option<Self> {
-        if value.as_dict().is_none() {
+        if value.as_table().is_none() {
             self.error(name, format!("must be a table, such as {example}"));
         }
-        value.as_dict().map(|values| self.child(name, values))
+        value.as_table().map(|values| self.child(name, values))
     }
 
     /// Text, or a whole number as text.
@@ -160,11 +160,7 @@ impl<'a> Section<'a> {
         key: &'static str,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Option<T> {
-        self.get(key, |value| match value {
-            Value::String(_, text) => parse(text),
-            Value::Num(_, Num::I64(number)) => parse(&number.to_string()),
-            _ => Err("must be a text in quotes".into()),
-        })
+        self.get(key, |value| parse(&value.to_text().ok_or("must be a text in quotes")?))
     }
 
     pub fn text(&self, key: &'static str) -> Option<String> {
@@ -177,15 +173,13 @@ impl<'a> Section<'a> {
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         self.get(key, |value| match value {
-            Value::Array(_, elements) => elements
+            Value::List(elements) => elements
                 .iter()
                 .map(|element| {
-                    parse(element.as_str().ok_or("each entry must be a text in quotes")?)
+                    parse(element.value.as_str().ok_or("each entry must be a text in quotes")?)
                 })
                 .collect(),
-            Value::String(_, text) => {
-                text.split(',').map(|element| parse(element.trim())).collect()
-            }
+            Value::Text(text) => text.split(',').map(|element| parse(element.trim())).collect(),
             _ => Err("must be a list of texts".into()),
         })
     }
@@ -203,22 +197,21 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&self, key: &'static str) -> Option<bool> {
-        self.get(key, |value| {
-            match (value.to_bool(), value.as_str().map(str::to_lowercase).as_deref()) {
-                (Some(state), _) => Ok(state),
-                (_, Some("true" | "yes" | "1" | "wahr" | "vrai")) => Ok(true),
-                (_, Some("false" | "no" | "0" | "falsch" | "faux")) => Ok(false),
-                _ => Err("must be true or false".into()),
-            }
+        self.get(key, |value| match (value, value.as_str().map(str::to_lowercase).as_deref()) {
+            (Value::Flag(state), _) => Ok(*state),
+            (_, Some("true" | "yes" | "1" | "wahr" | "vrai")) => Ok(true),
+            (_, Some("false" | "no" | "0" | "falsch" | "faux")) => Ok(false),
+            _ => Err("must be true or false".into()),
         })
     }
 
     pub fn number(&self, key: &'static str) -> Option<f64> {
         self.get(key, |value| {
             let number = match value {
-                Value::Num(_, Num::I64(number)) => Some(*number as f64),
-                Value::String(_, text) => text.trim().parse().ok(),
-                _ => value.to_f64(),
+                Value::Integer(number) => Some(*number as f64),
+                Value::Text(text) => text.trim().parse().ok(),
+                Value::Float(number) => Some(*number),
+                _ => None,
             };
             let shown = value.as_str().map(|text| format!(", not {text:?}")).unwrap_or_default();
             number.filter(|number| number.is_finite()).ok_or(format!("must be a number{shown}"))
@@ -307,8 +300,9 @@ pub fn parse_duration(text: &str, range: RangeInclusive<Duration>) -> Result<Dur
 impl Drop for Section<'_> {
     fn drop(&mut self) {
         let mut asked = self.asked.take();
-        for key in self.values.keys().filter(|_| !self.rest_is_ignored.get()) {
-            if !asked.contains(&key.as_str()) {
+        let keys = self.values.entries().iter().map(|entry| &*entry.key);
+        for key in keys.take_while(|_| !self.rest_is_ignored.get()) {
+            if !asked.contains(&key) {
                 asked.sort_unstable();
                 asked.dedup();
                 self.error(key, format!("unknown key; {}", suggest(key, &asked)));

@@ -68,7 +68,7 @@ pub(super) fn read_users(root: &Section<'_>) -> Accounts {
             Account { password_hash: read_password_hash(&section)?, role: role? },
         ))
     };
-    users.entries().into_iter().filter_map(read).collect()
+    users.entries().filter_map(read).collect()
 }
 
 fn read_anonymous(section: &Section<'_>, users: &Accounts) -> Option<Role> {

@@ -1,80 +1,102 @@
-//! The limits of the config file. They are checked before it is parsed, since the parser takes many
+//! The limits of the config file. They are checked before it is parsed, since its tags take many
 //! times the file's size in memory.
 
 use toml_parser::lexer::TokenKind;
 
-pub const MAX_BYTES: u64 = 32 << 20;
-const MAX_LINES: usize = 1_000_000;
-const MAX_KEYS_AND_VALUES: usize = 2_000_000;
-/// The least memory that was measured for them while a config is read.
-const BYTES_PER_TABLE: u64 = 1900;
-const BYTES_PER_KEY: u64 = 500;
+pub const MAX_BYTES: u64 = 128 << 20;
+const MAX_LINES: u64 = 8_000_000;
+const MAX_KEYS_AND_VALUES: u64 = 16_000_000;
+/// What was measured while a config is read: for a table with its tag, for a key, for any key or
+/// value, and for each token of the statement that is being parsed.
+const BYTES_PER_TABLE: u64 = 350;
+const BYTES_PER_KEY: u64 = 50;
+const BYTES_PER_WORD: u64 = 40;
+const BYTES_PER_TOKEN: u64 = 70;
 /// The least that the program itself takes of its address space.
 const OWN_BYTES: u64 = 64 << 20;
 
 pub fn check(text: &str) -> Result<(), String> {
-    check_counts(text)?;
-    match address_space_limit() {
-        Some(limit) if OWN_BYTES + memory_needed(text) > limit => {
-            too_large(format!("fits into the {} MiB that this process may use", limit >> 20))
-        }
-        _ => Ok(()),
+    if text.len() as u64 > MAX_BYTES {
+        return too_large(format!("{} MiB", MAX_BYTES >> 20));
     }
+    Counts::of(text).check(address_space_limit())
 }
 
 fn too_large(limit: String) -> Result<(), String> {
     Err(format!("the file has more than {limit}; move the tags into tag files"))
 }
 
-fn check_counts(text: &str) -> Result<(), String> {
-    if text.len() as u64 > MAX_BYTES {
-        return too_large(format!("{} MiB", MAX_BYTES >> 20));
-    }
-    let mut lines = 0;
-    let mut words = 0;
-    let mut marks = 0;
-    for token in toml_parser::Source::new(text).lex() {
-        match token.kind() {
-            TokenKind::Newline => lines += 1,
-            TokenKind::Whitespace | TokenKind::Comment | TokenKind::Eof => {}
-            TokenKind::Dot
-            | TokenKind::Equals
-            | TokenKind::Comma
-            | TokenKind::RightSquareBracket
-            | TokenKind::RightCurlyBracket => marks += 1,
-            _ => words += 1,
-        }
-        if lines > MAX_LINES {
-            return too_large(format!("{MAX_LINES} lines"));
-        }
-        // Valid TOML has about one mark for each key or value; a damaged file may have only marks.
-        if words.max(marks) > MAX_KEYS_AND_VALUES {
-            return too_large(format!("{MAX_KEYS_AND_VALUES} keys and values"));
-        }
-    }
-    Ok(())
+#[derive(Debug, Default, PartialEq)]
+struct Counts {
+    bytes: u64,
+    lines: u64,
+    words: u64,
+    marks: u64,
+    keys: u64,
+    /// One is made by braces, by a heading, or by a line with a dotted key.
+    tables: u64,
+    /// In tokens.
+    longest_statement: u64,
 }
 
-/// An estimate. A table is made by braces, by a heading, or by a line with a dotted key.
-fn memory_needed(text: &str) -> u64 {
-    let mut bytes = 0;
-    let mut is_in_first_key = true;
-    for token in toml_parser::Source::new(text).lex() {
-        match token.kind() {
-            TokenKind::Newline => is_in_first_key = true,
-            TokenKind::LeftCurlyBracket => bytes += BYTES_PER_TABLE,
-            TokenKind::LeftSquareBracket | TokenKind::Dot if is_in_first_key => {
-                bytes += BYTES_PER_TABLE + BYTES_PER_KEY;
-                is_in_first_key = false;
+impl Counts {
+    /// Stops at the first count that is past its limit.
+    fn of(text: &str) -> Self {
+        let mut counts = Self { bytes: text.len() as u64, ..Self::default() };
+        let mut is_in_first_key = true;
+        let mut depth = 0;
+        let mut statement = 0;
+        for kind in toml_parser::Source::new(text).lex().map(|token| token.kind()) {
+            use TokenKind::*;
+            match kind {
+                Newline => counts.lines += 1,
+                Whitespace | Comment | Eof => {}
+                Dot | Equals | Comma | RightSquareBracket | RightCurlyBracket => counts.marks += 1,
+                _ => counts.words += 1,
             }
-            TokenKind::Equals => {
-                bytes += BYTES_PER_KEY;
-                is_in_first_key = false;
+            let begins_path = is_in_first_key && matches!(kind, LeftSquareBracket | Dot);
+            counts.tables += u64::from(begins_path || kind == LeftCurlyBracket);
+            counts.keys += u64::from(begins_path || kind == Equals);
+            is_in_first_key = kind == Newline || is_in_first_key && !begins_path && kind != Equals;
+            depth += i64::from(matches!(kind, LeftSquareBracket | LeftCurlyBracket));
+            depth -= i64::from(matches!(kind, RightSquareBracket | RightCurlyBracket));
+            statement = if kind == Newline && depth <= 0 { 0 } else { statement + 1 };
+            depth = depth.max(0);
+            counts.longest_statement = counts.longest_statement.max(statement);
+            if counts.lines > MAX_LINES || counts.keys_and_values() > MAX_KEYS_AND_VALUES {
+                break;
             }
-            _ => {}
+        }
+        counts
+    }
+
+    /// Valid TOML has about one mark for each key or value; a damaged file may have only marks.
+    fn keys_and_values(&self) -> u64 {
+        self.words.max(self.marks)
+    }
+
+    fn memory_needed(&self) -> u64 {
+        2 * self.bytes
+            + self.tables * BYTES_PER_TABLE
+            + self.keys * BYTES_PER_KEY
+            + self.words * BYTES_PER_WORD
+            + self.longest_statement * BYTES_PER_TOKEN
+    }
+
+    fn check(&self, address_space: Option<u64>) -> Result<(), String> {
+        if self.lines > MAX_LINES {
+            return too_large(format!("{MAX_LINES} lines"));
+        }
+        if self.keys_and_values() > MAX_KEYS_AND_VALUES {
+            return too_large(format!("{MAX_KEYS_AND_VALUES} keys and values"));
+        }
+        match address_space {
+            Some(limit) if OWN_BYTES + self.memory_needed() > limit => {
+                too_large(format!("fits into the {} MiB that this process may use", limit >> 20))
+            }
+            _ => Ok(()),
         }
     }
-    bytes
 }
 
 /// Of `ulimit -v` or systemd's `LimitAS`. Past it, the process would be ended.
@@ -86,4 +108,47 @@ fn address_space_limit() -> Option<u64> {
 #[cfg(not(unix))]
 fn address_space_limit() -> Option<u64> {
     None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_million_tags_are_within_the_limits_in_each_way_of_writing_them() {
+        for tag in [
+            "t123456 = { address = \"DB1.DBW0\", type = \"i16\", unit = \"°C\", scan = 2 }\n",
+            "[devices.plc.tags.t123456]\naddress = \"DB1.DBW0\"\ntype = \"i16\"\nunit = \"°C\"\n\n",
+            "tags.t123456.address = \"DB1.DBW0\"\ntags.t123456.type = \"i16\"\n",
+        ] {
+            let one = Counts::of(tag);
+            assert!(1_000_000 * one.bytes <= MAX_BYTES && 1_000_000 * one.lines <= MAX_LINES);
+            assert!(1_000_000 * one.keys_and_values() <= MAX_KEYS_AND_VALUES, "{one:?}");
+        }
+    }
+
+    #[test]
+    fn each_count_is_refused_just_past_its_limit() {
+        let refusal = |counts: Counts| counts.check(None).err().unwrap_or_default();
+        let full = || Counts { lines: 8_000_000, words: 16_000_000, ..Counts::default() };
+        assert_eq!(refusal(full()), "");
+        assert!(refusal(Counts { lines: 8_000_001, ..full() }).contains("8000000 lines"));
+        assert!(refusal(Counts { words: 16_000_001, ..full() }).contains("16000000 keys and"));
+        assert!(refusal(Counts { marks: 16_000_001, ..full() }).contains("16000000 keys and"));
+    }
+
+    #[test]
+    fn a_statement_ends_at_a_line_end_outside_of_brackets() {
+        let counts = Counts::of("[a]\nb={\nc=[1],\n}\nd.e.f=2\n");
+        let expected = Counts {
+            bytes: 25,
+            lines: 5,
+            words: 11,
+            marks: 9,
+            keys: 5,
+            tables: 3,
+            longest_statement: 12,
+        };
+        assert_eq!(counts, expected);
+    }
 }

@@ -6,16 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use figment::value::{Dict, Value};
-
 use super::DAY;
 use super::file_list::FileList;
 use super::problem::Problem;
 use super::section::{Section, parse_duration};
 use super::source::Source;
+use super::tree::Table;
 use crate::driver::{self, Driver};
 use crate::tag::{
-    Access, AlarmRule, ByteOrder, DataType, Details, Limit, Scalar, Scaling, Scan, Tag,
+    Access, AlarmRule, ByteOrder, DataType, Details, Limit, Scalar, Scaling, Scan, ShortText, Tag,
 };
 use crate::tag_file::{Hints, MAX_TAGS, Row, TagFile};
 
@@ -56,7 +55,7 @@ impl TagFiles {
 struct Collector<'a> {
     driver: &'a dyn Driver,
     tags: Vec<Tag>,
-    names: HashMap<Arc<str>, Origin>,
+    names: HashMap<ShortText, Origin>,
     /// The config, and then the tag files that were opened so far.
     files: Vec<PathBuf>,
     last_details: Arc<Details>,
@@ -72,7 +71,37 @@ struct Origin {
     line: u32,
 }
 
-pub fn read_all(device: &Section<'_>, driver: &dyn Driver, files: &FileList) -> Vec<Tag> {
+/// `twin` has the tags of the device before this one, if that has the same driver and tag files.
+pub fn read_all(
+    device: &Section<'_>,
+    driver: &dyn Driver,
+    files: &FileList,
+    twin: Option<&[Tag]>,
+) -> Vec<Tag> {
+    let source = device.source();
+    let has_only_files = !device.has("tags");
+    let warnings = source.warnings.borrow().count();
+    let can_copy =
+        has_only_files && source.last_tags_can_be_copied.get() && source.errors.borrow().is_empty();
+    // Asking for the key lets it be suggested for a misspelt one.
+    let table = device.section_or_empty("tags");
+    let tags = match twin.filter(|_| can_copy) {
+        Some(tags) if admit(device, 0, tags.len()) => tags.to_vec(),
+        Some(_) => Vec::new(),
+        None => collect(device, &table, driver, files),
+    };
+    source
+        .last_tags_can_be_copied
+        .set(has_only_files && source.warnings.borrow().count() == warnings);
+    tags
+}
+
+fn collect(
+    device: &Section<'_>,
+    table: &Section<'_>,
+    driver: &dyn Driver,
+    files: &FileList,
+) -> Vec<Tag> {
     let mut collector = Collector {
         driver,
         tags: Vec::new(),
@@ -81,7 +110,7 @@ pub fn read_all(device: &Section<'_>, driver: &dyn Driver, files: &FileList) -> 
         last_details: Arc::default(),
         count: 0,
     };
-    collector.add_table(&device.section_or_empty("tags"), "");
+    collector.add_table(table, "");
     let is_skipped = matches!(device.source().tag_files, TagFiles::Skipped);
     let mut has_room = admit(device, 0, collector.count);
     for path in files.paths.iter().filter(|path| !is_skipped && device.is_file(path)) {
@@ -106,8 +135,13 @@ fn admit(device: &Section<'_>, present: usize, added: usize) -> bool {
 /// The row's tag, or why a tag file with this row would be refused.
 pub fn read_row(row: &Row, driver: &dyn Driver) -> Result<Tag, String> {
     let source = Source::default();
-    let (name, values) = name_and_values(row.clone());
-    let tag = read(&source.root().row(&values, Path::new(""), row.line), name.into(), driver);
+    let (name, values) = Table::from_row(row.clone());
+    let tag = read(
+        &source.root().row(&values, Path::new(""), row.line),
+        name.into(),
+        driver,
+        &mut Arc::default(),
+    );
     source.finish().map_err(|problems| {
         let describe = |problem: Problem| match problem.key {
             Some(key) => format!("{key}: {}", problem.message),
@@ -116,11 +150,6 @@ pub fn read_row(row: &Row, driver: &dyn Driver) -> Result<Tag, String> {
         problems.listed.into_iter().map(describe).collect::<Vec<_>>().join("; ")
     })?;
     tag.ok_or_else(|| "the row is not a tag".into())
-}
-
-fn name_and_values(row: Row) -> (String, Dict) {
-    let mut values = row.into_dict();
-    (values.remove("name").and_then(Value::into_string).unwrap_or_default(), values)
 }
 
 impl Collector<'_> {
@@ -143,6 +172,8 @@ impl Collector<'_> {
             return false;
         }
         self.files.push(cited.into());
+        self.tags.reserve_exact(file.row_count());
+        self.names.reserve(file.row_count());
         for warning in file.warnings() {
             let problem = Problem::in_file(cited, Some(warning.line), warning.message.clone());
             device.source().warnings.borrow_mut().add(problem);
@@ -152,7 +183,7 @@ impl Collector<'_> {
             match row {
                 Ok(row) => {
                     let line = cited_line.unwrap_or(row.line);
-                    let (name, values) = name_and_values(row);
+                    let (name, values) = Table::from_row(row);
                     self.add(&device.row(&values, cited, line), &name);
                 }
                 Err(problem) => {
@@ -169,11 +200,7 @@ impl Collector<'_> {
             let Some(section) = table.entry(name, value, "{ address = \"DM11\" }") else {
                 continue;
             };
-            // TOML reads an unquoted `heater.on = {…}` as a table within a table.
-            let is_folder = |values: &Dict| {
-                !values.is_empty() && values.values().all(|value| value.as_dict().is_some())
-            };
-            match value.as_dict().is_some_and(is_folder) {
+            match value.as_table().is_some_and(Table::is_folder) {
                 true => self.add_table(&section, &format!("{folder}{name}.")),
                 false => self.add(&section, &format!("{folder}{name}")),
             }
@@ -181,7 +208,7 @@ impl Collector<'_> {
     }
 
     /// Returns where the name stands, if it is taken.
-    fn claim(&mut self, name: &Arc<str>, section: &Section<'_>) -> Option<Origin> {
+    fn claim(&mut self, name: &ShortText, section: &Section<'_>) -> Option<Origin> {
         match self.names.entry(name.clone()) {
             Entry::Occupied(first) => Some(*first.get()),
             Entry::Vacant(free) => {
@@ -194,7 +221,7 @@ impl Collector<'_> {
 
     fn add(&mut self, section: &Section<'_>, name: &str) {
         self.count += 1;
-        let name: Arc<str> = name.into();
+        let name: ShortText = name.into();
         let name_key = if section.is_row() { "name" } else { "" };
         if let Err(problem) = crate::tag::check_tag_name(&name) {
             section.error(name_key, problem);
@@ -204,17 +231,21 @@ impl Collector<'_> {
         }
         // After a mistake the config will be refused, so a file's further tags are only checked.
         let is_needed = |_: &Tag| !section.is_row() || section.source().errors.borrow().is_empty();
-        if let Some(mut tag) = read(section, name, self.driver).filter(is_needed) {
-            if tag.details == self.last_details {
-                tag.details = self.last_details.clone();
-            }
-            self.last_details = tag.details.clone();
+        if let Some(tag) =
+            read(section, name, self.driver, &mut self.last_details).filter(is_needed)
+        {
             self.tags.push(tag);
         }
     }
 }
 
-pub fn read(section: &Section<'_>, name: Arc<str>, driver: &dyn Driver) -> Option<Tag> {
+/// A tag with the same details as the one before it shares them.
+pub fn read(
+    section: &Section<'_>,
+    name: ShortText,
+    driver: &dyn Driver,
+    last_details: &mut Arc<Details>,
+) -> Option<Tag> {
     section.require("address", "\"DM11\"");
     let address = section.get("address", |value| {
         value
@@ -251,6 +282,9 @@ pub fn read(section: &Section<'_>, name: Arc<str>, driver: &dyn Driver) -> Optio
     }
     located.format.order = order.unwrap_or(located.format.order);
     located.format.encoding = encoding.unwrap_or(located.format.encoding);
+    if details != **last_details {
+        *last_details = details.into();
+    }
     let tag = Tag {
         name,
         address: address.into(),
@@ -258,7 +292,7 @@ pub fn read(section: &Section<'_>, name: Arc<str>, driver: &dyn Driver) -> Optio
         format: located.format,
         scan,
         access,
-        details: details.into(),
+        details: last_details.clone(),
     };
     check_keys_fit_type(section, &tag);
     if access.writable() {
@@ -316,8 +350,7 @@ fn read_text(section: &Section<'_>, key: &'static str) -> Option<String> {
 /// A whole number keeps all its digits. Above `i64`, TOML needs it in quotes.
 fn read_limit(section: &Section<'_>, key: &'static str) -> Option<Limit> {
     let number = section.number(key)?;
-    let whole = section
-        .get(key, |value| Ok(value.to_i128().or_else(|| value.as_str()?.trim().parse().ok())));
+    let whole = section.get(key, |value| Ok(value.to_text().and_then(|it| it.trim().parse().ok())));
     Some(whole.flatten().map_or(Limit::Float(number), Limit::integer))
 }
 

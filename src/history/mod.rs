@@ -9,7 +9,7 @@
 //!   can be read without the others.
 //! - Every record is in a segment or in a run, and segments are older than runs. Retention drops whole segments.
 //! - Whatever drops data counts it in the `ledger`.
-//! - A series number belongs to one device and tag name for good. Values carry their own type.
+//! - Values carry their own type, so a tag keeps its `series` when its type changes.
 //!
 //! `docs/storage-format.md` gives the file format.
 
@@ -33,6 +33,7 @@ mod retention;
 mod run;
 mod salvage;
 mod segment;
+mod series;
 mod store;
 mod summary;
 mod tail;
@@ -40,7 +41,7 @@ mod thread;
 mod timeline;
 mod writer;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,7 +49,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-use crate::tag::{Bad, Cause, Reading, Value};
+use crate::tag::{Reading, Value};
 use crate::time::Timestamp;
 use file::HistoryFile;
 use ledger::Ledger;
@@ -61,6 +62,7 @@ pub use notes::NoteChange;
 pub use query::{Mark, Page, Query};
 pub use reader::Reader;
 pub use report::{Figures, Report};
+pub use series::{SeriesName, SeriesNames};
 pub use store::FILE_NAME;
 pub use summary::{Extreme, InForce, Summarizer, Summary};
 pub use thread::WriterThread;
@@ -77,7 +79,6 @@ const FIRST_TAG_SERIES: SeriesId = codec::GROUP_SIZE;
 const LARGEST_RUN: u64 = 512 << 10;
 /// What waits in memory while the disk fails or lags. Past it, the oldest run is lost.
 const MAX_UNSTORED_BYTES: usize = 16 << 20;
-const ACTIVE_SERIES_NOTE: &str = "active-series";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
@@ -108,27 +109,6 @@ pub struct Record {
     pub time: Timestamp,
     /// All of one device, by series number.
     pub samples: Vec<(SeriesId, Reading)>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct SeriesName {
-    pub device: Arc<str>,
-    pub tag: Arc<str>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct SeriesNames(Arc<Vec<SeriesName>>);
-
-impl SeriesNames {
-    pub fn iter(&self) -> std::slice::Iter<'_, SeriesName> {
-        self.0.iter()
-    }
-
-    pub fn get(&self, series: SeriesId) -> Option<&SeriesName> {
-        let name = self.0.get(series.checked_sub(FIRST_TAG_SERIES)? as usize);
-        // A name that damage has taken is empty, and keeps its number from being used again.
-        name.filter(|name| !name.device.is_empty())
-    }
 }
 
 #[derive(Clone, Debug, Default, serde::Serialize)]
@@ -226,63 +206,6 @@ pub struct History {
 }
 
 impl History {
-    /// Numbers the tags of each device, and ends the series of tags that are no longer there with a bad sample.
-    pub fn register<'a>(
-        &self,
-        devices: impl Iterator<Item = (&'a Arc<str>, Vec<&'a Arc<str>>)>,
-    ) -> Vec<Vec<SeriesId>> {
-        let mut names = Vec::clone(&self.series_names().0);
-        let known = self.series_names();
-        let by_name: HashMap<(&str, &str), usize> = known
-            .0
-            .iter()
-            .enumerate()
-            .map(|(index, name)| ((&*name.device, &*name.tag), index))
-            .collect();
-        let mut active = Vec::new();
-        let mut number = |device: &Arc<str>, tag: &Arc<str>| {
-            let name = SeriesName { device: device.clone(), tag: tag.clone() };
-            let index = by_name.get(&(&**device, &**tag)).copied().unwrap_or(names.len());
-            // Replacing a known name lets it share its text with the config.
-            if index == names.len() {
-                names.push(name)
-            } else {
-                names[index] = name
-            }
-            active.resize(active.len().max(index / 8 + 1), 0u8);
-            active[index / 8] |= 1 << (index % 8);
-            FIRST_TAG_SERIES + index as SeriesId
-        };
-        let numbers = devices
-            .map(|(device, tags)| tags.into_iter().map(|tag| number(device, tag)).collect())
-            .collect();
-
-        let was_active = self.note(ACTIVE_SERIES_NOTE).unwrap_or_default();
-        let is_set = |bits: &[u8], index: usize| {
-            bits.get(index / 8).is_some_and(|byte| byte & 1 << (index % 8) != 0)
-        };
-        let mut removed: BTreeMap<&str, Vec<SeriesId>> = BTreeMap::new();
-        for (index, name) in known
-            .0
-            .iter()
-            .enumerate()
-            .filter(|&(index, _)| is_set(&was_active, index) && !is_set(&active, index))
-        {
-            removed.entry(&name.device).or_default().push(FIRST_TAG_SERIES + index as SeriesId);
-        }
-        self.log.lock().series = SeriesNames(Arc::new(names));
-        self.set_note(ACTIVE_SERIES_NOTE, active);
-        let ended = Err(Bad::new(Cause::OutOfService, REMOVED_TAG));
-        for series in removed.into_values() {
-            self.append(Timestamp::now(), series.into_iter().map(|series| (series, &ended)));
-        }
-        numbers
-    }
-
-    pub fn series_names(&self) -> SeriesNames {
-        self.log.lock().series.clone()
-    }
-
     pub fn append<'a>(
         &self,
         time: Timestamp,

@@ -323,19 +323,21 @@ fn read_notes(
 
 fn write_series(write: &WriteTransaction, commit: &Commit<'_>) -> Result<(), StoreError> {
     let (first_index, names) = commit.new_series;
-    let mut rows: Vec<(usize, Vec<u8>)> = Vec::new();
+    let mut series = write.open_table(SERIES)?;
+    let mut row_index = first_index;
+    let mut row = Vec::new();
     for (index, name) in (first_index..).zip(names) {
-        let mut bytes = Vec::new();
-        codec::put_bytes(&mut bytes, name.device.as_bytes());
-        codec::put_bytes(&mut bytes, name.tag.as_bytes());
-        match rows.last_mut().filter(|(_, row)| row.len() + bytes.len() <= ROW_LEN) {
-            Some((_, row)) => row.extend(bytes),
-            None => rows.push((index, bytes)),
+        let before = row.len();
+        codec::put_bytes(&mut row, name.device.as_bytes());
+        codec::put_bytes(&mut row, name.tag.as_bytes());
+        if row.len() > ROW_LEN && before > 0 {
+            series.insert(row_index as u64, &*seal(&row[..before]))?;
+            row.drain(..before);
+            row_index = index;
         }
     }
-    let mut series = write.open_table(SERIES)?;
-    for (index, row) in rows {
-        series.insert(index as u64, &*seal(&row))?;
+    if !row.is_empty() {
+        series.insert(row_index as u64, &*seal(&row))?;
     }
     Ok(())
 }

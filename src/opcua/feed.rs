@@ -75,6 +75,9 @@ pub async fn run(server: &Server) {
                     housekeeping = Instant::now() + HOUSEKEEPING;
                     state.revoke();
                     state.close_timed_out_sessions();
+                    if state.sessions.is_empty() && state.engine.is_empty() {
+                        state.demand = None;
+                    }
                     server.refusals.summarize();
                 }
                 // What has changed before a tick belongs into its message.

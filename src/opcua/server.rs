@@ -19,6 +19,7 @@ use super::space::{Space, TagIndex};
 use super::subscriptions::{Engine, Millis, Moment, SessionId};
 use super::{OpcUaServer, limits};
 use crate::auth::{Role, random_bytes};
+use crate::plant::Demand;
 use crate::service::Current;
 
 /// How a connection is told things from outside.
@@ -65,6 +66,8 @@ pub struct State {
     tags: TagIndex,
     /// When the clock's task will next look at the engine.
     pub alarm_clock: Millis,
+    /// From before a session can make an item until the last session and item are gone.
+    pub demand: Option<Demand>,
 }
 
 pub struct Server {
@@ -86,6 +89,7 @@ impl Server {
             engine: Engine::new(u32::from_le_bytes(random_bytes()) >> 2),
             tags: TagIndex::default(),
             alarm_clock: 0,
+            demand: None,
         };
         Arc::new(Self {
             current,
@@ -232,6 +236,7 @@ impl Locked<'_> {
         if self.session(session.id).is_some() || self.engine.knows(session.id) {
             return Err(StatusCode::BadResourceUnavailable.into());
         }
+        self.demand = Some(self.server.settings().plant.demand_all_changes());
         self.sessions.push(session);
         Ok(())
     }

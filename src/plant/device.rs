@@ -116,6 +116,7 @@ pub struct Device {
     /// Each tag's number in the history log.
     pub series: Vec<SeriesId>,
     pub line: LineHandle,
+    pub has_alarm_rules: bool,
     /// Tag indexes, sorted by name.
     by_name: Vec<u32>,
     values: Mutex<Values>,
@@ -127,7 +128,8 @@ impl Device {
         let mut by_name: Vec<u32> = (0..config.tags.len() as u32).collect();
         by_name.sort_unstable_by_key(|&tag| &config.tags[tag as usize].name);
         let values = Mutex::new(Values::new(&config));
-        Self { config, series, line, by_name, values, status: Mutex::default() }
+        let has_alarm_rules = config.tags.iter().any(|tag| tag.details.alarm.is_some());
+        Self { config, series, line, has_alarm_rules, by_name, values, status: Mutex::default() }
     }
 
     /// Retires `old`, and carries over what is still true, so that a reload shows no gap.

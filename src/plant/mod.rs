@@ -48,6 +48,17 @@ pub struct Changes {
     pub readings: Vec<(u32, Reading)>,
 }
 
+/// While one exists, the listeners get the changes of all devices, not only of those with alarm rules.
+/// Otherwise each read would wake them for nothing.
+#[derive(Clone, Default)]
+pub struct Demand(Arc<()>);
+
+impl Demand {
+    fn has_copies(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
 /// The status of each line, by its name.
 pub fn lines(catalog: &Catalog) -> std::collections::BTreeMap<Arc<str>, LineStatus> {
     catalog.values().map(|device| (device.line.name.clone(), *device.line.status.lock())).collect()
@@ -58,6 +69,7 @@ pub struct Plant {
     /// Also signals when a device's state changes.
     catalog: watch::Sender<Arc<Catalog>>,
     changes: broadcast::Sender<Arc<Changes>>,
+    demand: Demand,
     events: broadcast::Sender<Arc<Event>>,
     write_timeout: Mutex<Duration>,
     expiry: ExpiryTimer,
@@ -71,6 +83,7 @@ impl Plant {
             history,
             catalog: watch::Sender::default(),
             changes: broadcast::Sender::new(CHANGES_KEPT),
+            demand: Demand::default(),
             events: broadcast::Sender::new(EVENTS_KEPT),
             write_timeout: Mutex::new(write_timeout),
             expiry: ExpiryTimer::default(),
@@ -99,6 +112,12 @@ impl Plant {
         self.catalog.subscribe()
     }
 
+    /// Take it before reading the values that the changes are to follow.
+    pub fn demand_all_changes(&self) -> Demand {
+        self.demand.clone()
+    }
+
+    /// See `Demand` for which they are.
     pub fn watch_changes(&self) -> broadcast::Receiver<Arc<Changes>> {
         self.changes.subscribe()
     }

@@ -13,7 +13,7 @@ use super::age::{Deadlines, Expired, Overdue, Read};
 use super::{Changes, Device, Plant};
 use crate::config::DeviceConfig;
 use crate::history::Position;
-use crate::tag::{Bad, Cause, Reading, Sample, Tag};
+use crate::tag::{Bad, Cause, Reading, Sample, Tag, Value};
 use crate::time::Timestamp;
 
 /// A tag's last reported sample, and where that stands in the history log.
@@ -21,6 +21,20 @@ use crate::time::Timestamp;
 pub struct Live {
     pub sample: Sample,
     pub position: Position,
+}
+
+impl Live {
+    #[inline]
+    fn set(&mut self, time: Timestamp, reading: &Reading, position: Position) {
+        self.position = position;
+        self.sample.time = time;
+        // Moving a whole reading takes several times as long as moving its number.
+        match (&mut self.sample.reading, reading) {
+            (Ok(Value::Int(old)), Ok(Value::Int(new))) => *old = *new,
+            (Ok(Value::F32(old)), Ok(Value::F32(new))) => *old = *new,
+            (old, new) => *old = new.clone(),
+        }
+    }
 }
 
 pub(super) struct Values {
@@ -99,10 +113,13 @@ impl LockedValues<'_> {
         for &(tag, _) in &readings {
             self.values.deadlines.assign(tag, read.group);
         }
-        readings.retain(|(tag, new)| {
+        let is_news = |(tag, new): &(u32, Reading)| {
             self.device.tag(*tag).is_news(self.values.reading(*tag), new)
                 || self.values.due.contains(tag)
-        });
+        };
+        if !readings.iter().all(is_news) {
+            readings.retain(is_news);
+        }
         self.store(readings);
     }
 
@@ -181,8 +198,7 @@ impl LockedValues<'_> {
         let records = readings.iter().map(|(tag, reading)| (series[*tag as usize], reading));
         let position = self.plant.history.append(time, records);
         for (tag, reading) in &readings {
-            let sample = Sample { time, reading: reading.clone() };
-            self.values.live[*tag as usize] = Live { sample, position };
+            self.values.live[*tag as usize].set(time, reading, position);
         }
         if !self.values.due.is_empty() {
             readings.iter().for_each(|(tag, _)| _ = self.values.due.remove(tag));
@@ -190,7 +206,9 @@ impl LockedValues<'_> {
                 self.values.due.shrink_to_fit();
             }
         }
-        let changes = Changes { device: self.device.clone(), time, position, readings };
-        let _ = self.plant.changes.send(Arc::new(changes));
+        if self.device.has_alarm_rules || self.plant.demand.has_copies() {
+            let changes = Changes { device: self.device.clone(), time, position, readings };
+            let _ = self.plant.changes.send(Arc::new(changes));
+        }
     }
 }

@@ -10,12 +10,14 @@ use super::schedule::Pace;
 use crate::config::DeviceConfig;
 use crate::driver::{Limits, Refusal, RefusalScope};
 use crate::plant::{BlockStatus, Counters, Group};
-use crate::tag::{Bad, Cause, Reading, Scan, Span};
+use crate::tag::{Bad, Cause, Reading, Scan, Span, Value};
 
 pub type BlockId = u32;
 
 /// Refused addresses are tried less often once that would take more than a twentieth of the line.
 const REFUSED_SHARE: u32 = 20;
+/// Room for so many readings is made at once.
+const USUAL_CHANGES: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Standing {
@@ -111,11 +113,22 @@ impl PolledBlock {
         let old = self.image.take().filter(|_| is_in_force);
         let mut readings = Vec::new();
         if old.as_ref() != Some(&image) {
+            readings.reserve(self.plan.members.len().min(USUAL_CHANGES));
             for member in &self.plan.members {
                 let tag = &config.tags[member.tag as usize];
                 let range = member.at as usize..(member.at + tag.place.span.len) as usize;
-                if old.as_ref().is_none_or(|old| old[range.clone()] != image[range.clone()]) {
-                    readings.push((member.tag, tag.decode(&image[range])));
+                let bytes = &image[range.clone()];
+                // Most tags have too few bytes to be worth a call of `memcmp`.
+                if old.as_ref().is_none_or(|old| old[range].iter().zip(bytes).any(|(a, b)| a != b))
+                {
+                    // Each arm builds its reading in place, which a common `push` would not.
+                    match tag.decode_plain(bytes) {
+                        Some(Value::Int(number)) => {
+                            readings.push((member.tag, Ok(Value::Int(number))))
+                        }
+                        Some(value) => readings.push((member.tag, Ok(value))),
+                        None => readings.push((member.tag, tag.decode(bytes))),
+                    }
                 }
             }
         }

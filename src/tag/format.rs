@@ -146,6 +146,34 @@ impl Format {
         (!splits_a_word).then_some((part, offset))
     }
 
+    /// A short way for the commonest types. None where `decode` must decide.
+    #[inline(always)]
+    pub(super) fn decode_plain(&self, bytes: &[u8]) -> Option<Value> {
+        if self.data_type.count.is_some() {
+            return None;
+        }
+        let low_byte_first = matches!(self.memory, Memory::LittleWords | Memory::PackedBits);
+        let word = |pair: [u8; 2]| match low_byte_first ^ self.order.swaps_bytes() {
+            true => u16::from_le_bytes(pair),
+            false => u16::from_be_bytes(pair),
+        };
+        let double_word = |[a, b, c, d]: [u8; 4]| {
+            let in_order = u32::from(word([a, b])) << 16 | u32::from(word([c, d]));
+            if self.order.swaps_words() { in_order.rotate_left(16) } else { in_order }
+        };
+        Some(match self.data_type.scalar {
+            Scalar::I16 => Value::Int((word(bytes.try_into().ok()?) as i16).into()),
+            Scalar::U16 => Value::Int(word(bytes.try_into().ok()?).into()),
+            Scalar::I32 => Value::Int((double_word(bytes.try_into().ok()?) as i32).into()),
+            Scalar::U32 => Value::Int(double_word(bytes.try_into().ok()?).into()),
+            Scalar::F32 => {
+                let number = f32::from_bits(double_word(bytes.try_into().ok()?));
+                number.is_finite().then_some(Value::F32(number))?
+            }
+            _ => return None,
+        })
+    }
+
     pub fn decode(&self, bytes: &[u8]) -> Result<Value, String> {
         if bytes.len() != self.size() as usize {
             return Err(format!(

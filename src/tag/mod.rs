@@ -29,11 +29,14 @@ pub use sample::{Bad, Cause, Reading, Sample};
 pub use scaling::Scaling;
 pub use value::{Value, ValueError};
 
+/// Up to 15 bytes need no memory of their own, and the copies of a longer text share it.
+pub type ShortText = ecow::EcoString;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tag {
-    pub name: Arc<str>,
+    pub name: ShortText,
     /// As the user wrote it.
-    pub address: Box<str>,
+    pub address: ShortText,
     pub place: Place,
     pub format: Format,
     pub scan: Scan,
@@ -131,6 +134,12 @@ impl Tag {
         decoded.map_err(|problem| Bad::new(Cause::BadData, format!("{}: {problem}", self.address)))
     }
 
+    /// Like `decode`, and several times as quick for the commonest tags. None for all others.
+    #[inline(always)]
+    pub fn decode_plain(&self, bytes: &[u8]) -> Option<Value> {
+        if self.details.scaling.is_some() { None } else { self.format.decode_plain(bytes) }
+    }
+
     /// Checks a value that is to be written against the tag's type and limits, and encodes it.
     pub fn encode(&self, value: &Value) -> Result<Payload, ValueError> {
         self.format.encode(&value.try_map(&|element| self.to_raw(element))?)
@@ -157,8 +166,10 @@ impl Tag {
     }
 
     /// Whether `new` differs enough from the last reported reading to be reported.
+    #[inline]
     pub fn is_news(&self, reported: &Reading, new: &Reading) -> bool {
         match (reported, new, self.details.deadband) {
+            (Ok(Value::Int(reported)), Ok(Value::Int(new)), None) => reported != new,
             (Ok(reported), Ok(new), Some(deadband)) => {
                 reported.differs_by_more_than(new, deadband)
                     || self

@@ -285,3 +285,19 @@ proptest! {
         }
     }
 }
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(4000))]
+
+    #[test]
+    fn the_short_way_to_decode_agrees_with_the_general_one(
+        data_type in prop::sample::select(&["i16", "u16", "i32", "u32", "f32"][..]),
+        memory in prop::sample::select(&[Memory::BigWords, Memory::LittleWords, Memory::PackedBits, Memory::Bytes][..]),
+        order in prop::sample::select(&ByteOrder::NAMES[..]),
+        bytes in prop::collection::vec(prop_oneof![any::<u8>(), Just(0xFF)], 1..6),
+    ) {
+        let order = ByteOrder::named(order).unwrap();
+        let format = Format { order, ..Format::new(data_type.parse().unwrap(), memory, 0) };
+        prop_assert_eq!(format.decode_plain(&bytes), format.decode(&bytes).ok());
+    }
+}

@@ -7,6 +7,8 @@ use super::ValueKind;
 use super::decimal::Decimal;
 
 #[derive(Clone, Debug, PartialEq)]
+// With whole words for the kind and the content, a copy needs no odd loads.
+#[repr(u64)]
 pub enum Value {
     Bool(bool),
     Int(i64),

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 pub fn read(cell: &str) -> String {
     // Fixed-width exports pad with NUL.
     let mut cell = Cow::from(cell);
-    if cell.contains(['\0', '\r']) {
+    if cell.bytes().any(|byte| byte == 0 || byte == b'\r') {
         cell = cell.replace('\0', "").replace("\r\n", "\n").replace('\r', "\n").into();
     }
     let trimmed = cell.trim_matches(is_blank);
@@ -32,6 +32,9 @@ pub fn write(text: &str) -> String {
 
 /// Whether a cell seems to hold further rows, as it does after a quote that is not closed.
 pub fn looks_like_rows(cell: &str, delimiter: u8) -> bool {
+    if !cell.bytes().any(|byte| byte == b'\r' || byte == b'\n') {
+        return false;
+    }
     let mut further_lines = cell.split(['\r', '\n']).skip(1);
     further_lines.any(|line| line.matches(char::from(delimiter)).count() > 1)
 }

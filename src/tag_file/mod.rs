@@ -11,7 +11,6 @@ mod packed;
 mod table;
 
 use encoding_rs::Encoding;
-use figment::value::{Dict, Value};
 
 pub use columns::{COLUMNS, NUMBER_COLUMNS};
 pub use messages::{Messages, RowProblem};
@@ -64,21 +63,6 @@ impl Row {
     pub fn set(&mut self, column: &'static str, text: impl Into<String>) {
         self.cells.retain(|(name, _)| *name != column);
         self.cells.extend(Some((column, text.into())).filter(|(_, text)| !text.is_empty()));
-    }
-
-    /// The row as the config's table for a tag would be.
-    pub fn into_dict(self) -> Dict {
-        let (mut values, mut alarm) = (Dict::new(), Dict::new());
-        for (column, text) in self.cells {
-            match column.strip_prefix("alarm.") {
-                Some(key) => alarm.insert(key.into(), text.into()),
-                None => values.insert(column.into(), text.into()),
-            };
-        }
-        if !alarm.is_empty() {
-            values.insert("alarm".into(), Value::from(alarm));
-        }
-        values
     }
 }
 

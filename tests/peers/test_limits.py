@@ -108,22 +108,29 @@ def test_a_body_past_its_limit_gives_413_also_without_a_length(rig):
         ('tags_file = "t.csv"', 5_000_000, "more than 500000 tags"),
         ('tags_file = "t.csv"', 12_000_000, "larger than 64 MiB"),
         ('tags_file = "t.csv"', 30_000, "and 29799 more"),
-        ("", 0, "2000000 keys and values"),
+        ("", 0, "fits into the 512 MiB"),
     ],
 )
 def test_an_oversized_config_is_refused_by_check_and_by_a_reload(rig, config, rows, cause):
     gateway = capped_gateway(rig)
     (gateway.folder / "t.csv").write_bytes(HEAD + b"t,DM1\n" * rows)
-    config = config or "[devices.oven.tags]\n" + "".join(f't{n}={{address="DM1"}}\n' for n in range(550_000))
+    config = config or "[devices.oven.tags]\n" + "".join(f't{n}={{address="DM1"}}\n' for n in range(900_000))
     assert cause in gateway.reload(OVEN + config)
     assert gateway.value("oven/a") == 7
     result = run_capped(rig, "check", "-c", gateway.path)
     assert (result.returncode, cause in result.stderr) == (2, True), result.stderr[-500:]
 
 
+def test_a_config_that_fits_into_the_memory_is_taken(rig):
+    tags = "".join(f't{n}={{address="DM1"}}\n' for n in range(300_000))
+    (rig.folder / "large.toml").write_text(f"{OVEN}[devices.oven.tags]\n{tags}")
+    result = run_capped(rig, "check", "-c", rig.folder / "large.toml")
+    assert result.returncode == 0, result.stderr[-500:]
+
+
 def test_a_config_that_cannot_fit_into_the_memory_is_refused(rig):
     gateway = capped_gateway(rig)
-    tags = "".join(f't{n}={{address="DM1"}}\n' for n in range(200_000))
+    tags = "".join(f't{n}={{address="DM1"}}\n' for n in range(900_000))
     assert "fits into the 512 MiB" in gateway.reload(f"{OVEN}[devices.oven.tags]\n{tags}")
     assert gateway.request("GET", "config")[0] == 400
     assert gateway.value("oven/a") == 7

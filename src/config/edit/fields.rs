@@ -1,8 +1,9 @@
 //! The keys of a device or tag as the API has them, in JSON, and their way to and from the files.
 
 use serde_json::{Map, Value as Json};
-use toml_edit::{InlineTable, Item, TableLike, Value};
+use toml_edit::{InlineTable, Value};
 
+use super::super::tree::{self, Table};
 use super::EditError;
 use super::text::Text;
 use crate::tag_file::{COLUMNS, Row};
@@ -85,28 +86,24 @@ fn to_value(json: &Json) -> Result<Value, EditError> {
     })
 }
 
-pub fn from_table(table: &dyn TableLike, left_out: &[&str]) -> Fields {
-    let entries = table.iter().filter(|(key, _)| !left_out.contains(key));
-    entries.map(|(key, item)| (key.to_string(), to_json(item))).collect()
+pub fn from_table(table: &Table, left_out: &[&str]) -> Fields {
+    let entries = table.entries().iter().filter(|entry| !left_out.contains(&&*entry.key));
+    entries.map(|entry| (entry.key.to_string(), to_json(&entry.value))).collect()
 }
 
-fn to_json(item: &Item) -> Json {
-    match (item.as_table_like(), item.as_value()) {
-        (Some(table), _) => from_table(table, &[]).into(),
-        (_, Some(Value::String(text))) => text.value().as_str().into(),
-        (_, Some(Value::Integer(number))) => (*number.value()).into(),
-        (_, Some(Value::Float(number))) => (*number.value()).into(),
-        (_, Some(Value::Boolean(state))) => (*state.value()).into(),
-        _ => Json::Null,
+fn to_json(value: &tree::Value) -> Json {
+    match value {
+        tree::Value::Table(table) => from_table(table, &[]).into(),
+        tree::Value::Text(text) => text.as_str().into(),
+        tree::Value::Integer(number) => (*number).into(),
+        tree::Value::Float(number) => (*number).into(),
+        tree::Value::Flag(state) => (*state).into(),
+        tree::Value::List(_) | tree::Value::Tables(_) => Json::Null,
     }
 }
 
-pub fn from_row(mut row: Row) -> Fields {
-    row.set("name", "");
-    match serde_json::to_value(row.into_dict()) {
-        Ok(Json::Object(fields)) => fields,
-        _ => Fields::new(),
-    }
+pub fn from_row(row: Row) -> Fields {
+    from_table(&Table::from_row(row).1, &[])
 }
 
 pub fn to_row(name: &str, fields: &Fields, line: usize) -> Result<Row, EditError> {

@@ -7,9 +7,9 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use serde_json::Value as Json;
-use toml_edit::Item;
 
 use super::super::source::Source;
+use super::super::tree::Value;
 use super::super::{Broker, MqttConfig, OpcUaConfig, environment};
 use super::{Change, Draft, EditError, Fields, Snapshot, TagFiles, Version, fields, parse};
 use crate::tls::{self, Trust};
@@ -91,11 +91,11 @@ pub struct ServiceSettings {
 impl Snapshot {
     /// With its secrets. None if the file has no such table.
     fn service_keys(&self, service: Service) -> Option<Fields> {
-        let table = self.document.get(service.table())?.as_table_like()?;
+        let table = self.written.table(service.table())?;
         let mut keys = fields::from_table(table, &[]);
-        for (key, item) in table.iter() {
-            if let Some(list) = as_list(key, item) {
-                keys.insert(key.into(), list.into());
+        for entry in table.entries() {
+            if let Some(list) = as_list(&entry.key, &entry.value) {
+                keys.insert(entry.key.to_string(), list.into());
             }
         }
         Some(keys)
@@ -255,12 +255,14 @@ fn read_mqtt(path: &Path, text: &str) -> Option<MqttConfig> {
 }
 
 /// `url` is always a list here, since the config also takes one as a text with commas.
-fn as_list(key: &str, item: &Item) -> Option<Vec<String>> {
-    match item.as_str() {
+fn as_list(key: &str, value: &Value) -> Option<Vec<String>> {
+    match value.as_str() {
         // A comma in a login would cut the URL into parts that do not look secret.
         Some(text) if key == URL && text.contains('@') => Some(vec![text.into()]),
         Some(text) if key == URL => Some(text.split(',').map(|url| url.trim().into()).collect()),
-        _ => Some(item.as_array()?.iter().filter_map(|it| Some(it.as_str()?.into())).collect()),
+        _ => {
+            Some(value.as_list()?.iter().filter_map(|it| Some(it.value.as_str()?.into())).collect())
+        }
     }
 }
 

@@ -5,11 +5,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use toml_edit::{Document, TableLike};
-
 use super::super::file_list::FileList;
 use super::super::source::Source;
 use super::super::tags::TagFiles;
+use super::super::tree::{Entry, Table};
 use super::super::{Config, DeviceConfig, environment, size};
 use super::own_file::Seal;
 use super::save::Seen;
@@ -20,7 +19,9 @@ use crate::text_file::{self, UnicodeForm};
 pub struct Snapshot {
     pub(super) file: Seen,
     pub(super) form: UnicodeForm,
-    pub(super) document: Document<String>,
+    text: String,
+    /// Without what the environment sets.
+    pub(super) written: Table,
     /// Those that can be read, without the tags of their tag files.
     devices: HashMap<Arc<str>, Arc<DeviceConfig>>,
 }
@@ -85,20 +86,23 @@ impl Snapshot {
         let unreadable = |problem| EditError::Refused(format!("{}: {problem}", path.display()));
         let bytes = text_file::read_at_most(path, size::MAX_BYTES).map_err(unreadable)?;
         let (text, form) = text_file::decode_unicode(&bytes).map_err(unreadable)?;
-        let mut source = Source::parse(path, &text, environment())
-            .map_err(|problem| EditError::Refused(format!("{problem}; fix the file by hand")))?;
+        let file = Seen { path: path.into(), version: Version::of([bytes.as_slice()]) };
+        drop(bytes);
+        let damaged = |problem| EditError::Refused(format!("{problem}; fix the file by hand"));
+        let mut source = Source::parse(path, &text, environment()).map_err(damaged)?;
         source.tag_files = TagFiles::Skipped;
         let devices = Config::read(&source.root(), path).devices;
         Ok(Self {
-            file: Seen { path: path.into(), version: Version::of([bytes.as_slice()]) },
+            file,
             form,
-            document: source.into_document().ok_or_else(|| unreadable("it is empty".into()))?,
+            written: source.into_written(&text).map_err(damaged)?,
+            text,
             devices: devices.into_iter().map(|device| (device.name.clone(), device)).collect(),
         })
     }
 
     pub(super) fn text(&self) -> &str {
-        self.document.raw()
+        &self.text
     }
 
     /// Frees the parsed text.
@@ -106,8 +110,8 @@ impl Snapshot {
         self.file
     }
 
-    fn device_table(&self, name: &str) -> Option<&dyn TableLike> {
-        self.document.get("devices")?.get(name)?.as_table_like()
+    fn device_table(&self, name: &str) -> Option<&Table> {
+        self.written.table("devices")?.table(name)
     }
 
     pub(super) fn device_config(&self, name: &str) -> Option<Arc<DeviceConfig>> {
@@ -121,11 +125,11 @@ impl Snapshot {
 
     /// Whether the name is a key of the device's `tags`, be it of a tag or of a folder.
     pub(super) fn has_tag_key(&self, device: &str, name: &str) -> bool {
-        self.device_table(device).and_then(|table| table.get("tags")?.get(name)).is_some()
+        self.device_table(device).and_then(|table| table.table("tags")?.get(name)).is_some()
     }
 
     pub(super) fn inline_tag<'a>(&self, device: &str, name: &'a str) -> Option<InlineTag<'a>> {
-        find_tag(self.device_table(device)?.get("tags")?.as_table_like()?, name)
+        find_tag(self.device_table(device)?.table("tags")?, name)
     }
 
     pub fn tag(&self, device: &str, name: &str) -> Result<Fields, EditError> {
@@ -153,15 +157,16 @@ impl Snapshot {
 
     /// What the config's text has, whatever the environment says.
     pub(super) fn written_files(&self, device: &str) -> Vec<WrittenFile> {
-        let setting =
-            self.device_table(device).and_then(|table| table.get("tags_file")?.as_value());
-        let entry = |value: &toml_edit::Value, is_in_list| {
-            Some(WrittenFile { name: value.as_str()?.into(), span: value.span()?, is_in_list })
+        let setting = self.device_table(device).and_then(|table| table.entry("tags_file"));
+        let is_in_list = setting.is_some_and(|setting| setting.value.as_list().is_some());
+        let file = |entry: &Entry| {
+            Some(WrittenFile {
+                name: entry.value.as_str()?.into(),
+                span: entry.value_span(),
+                is_in_list,
+            })
         };
-        match setting.and_then(|setting| setting.as_array()) {
-            Some(list) => list.iter().filter_map(|value| entry(value, true)).collect(),
-            None => setting.and_then(|value| entry(value, false)).into_iter().collect(),
-        }
+        setting.into_iter().flat_map(Entry::elements).filter_map(file).collect()
     }
 
     /// Also for a device with a mistake in its other keys.
@@ -215,8 +220,8 @@ impl Snapshot {
         let mut by_path = HashMap::new();
         let mut tag_files = HashMap::new();
         let mut parts = vec![self.file.version.clone()];
-        let devices = self.document.get("devices").and_then(|devices| devices.as_table_like());
-        for (name, _) in devices.into_iter().flat_map(|devices| devices.iter()) {
+        let devices = self.written.table("devices").map(Table::entries).unwrap_or_default();
+        for Entry { key: name, .. } in devices {
             let version_of = |path| {
                 by_path
                     .entry(path)
@@ -240,16 +245,12 @@ pub struct Versions {
     pub tag_files: HashMap<String, Version>,
 }
 
-fn find_tag<'a>(table: &dyn TableLike, name: &'a str) -> Option<InlineTag<'a>> {
-    let is_folder = |inner: &dyn TableLike| {
-        !inner.is_empty() && inner.iter().all(|(_, item)| item.is_table_like())
-    };
-    let child = |key: &str| table.get(key)?.as_table_like();
-    if let Some(tag) = child(name).filter(|inner| !is_folder(*inner)) {
+fn find_tag<'a>(table: &Table, name: &'a str) -> Option<InlineTag<'a>> {
+    if let Some(tag) = table.table(name).filter(|inner| !inner.is_folder()) {
         return Some(InlineTag { keys: vec![name], fields: fields::from_table(tag, &[]) });
     }
     name.match_indices('.').find_map(|(dot, _)| {
-        let folder = child(&name[..dot]).filter(|inner| is_folder(*inner))?;
+        let folder = table.table(&name[..dot]).filter(|inner| inner.is_folder())?;
         let mut tag = find_tag(folder, &name[dot + 1..])?;
         tag.keys.insert(0, &name[..dot]);
         Some(tag)

@@ -20,6 +20,7 @@ use super::disk::{Access, DataFolder, Folder};
 use super::store::FILE_NAME;
 use super::*;
 use crate::tag::Sample;
+use crate::tag::{Bad, Cause, ShortText};
 
 const START: Timestamp = Timestamp(1_800_000_000_000);
 const SMALL: Limits = Limits {
@@ -45,7 +46,7 @@ fn crash(folder: &Path) -> tempfile::TempDir {
 }
 
 fn register(history: &History, tags: &[&str]) -> Vec<SeriesId> {
-    let (device, tags): (Arc<str>, Vec<Arc<str>>) =
+    let (device, tags): (Arc<str>, Vec<ShortText>) =
         ("plc".into(), tags.iter().map(|&tag| tag.into()).collect());
     history.register([(&device, tags.iter().collect())].into_iter()).remove(0)
 }

@@ -1,5 +1,7 @@
 //! The power fails at seeded points, in the middle of any write, sync or rename.
 
+use std::collections::HashMap;
+
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Rig, State};

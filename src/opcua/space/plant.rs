@@ -148,7 +148,7 @@ impl PlantNode {
     }
 
     pub fn alarm_id(&self, rule: Rule) -> AlarmId {
-        let tag = rule.tag.map(|index| self.device.tag(index).name.clone());
+        let tag = rule.tag.map(|index| self.device.tag(index).name.as_str().into());
         AlarmId { device: self.device.name().clone(), tag, level: rule.level }
     }
 

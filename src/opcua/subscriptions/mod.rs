@@ -152,6 +152,10 @@ impl Engine {
         self.timers.next()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.subscriptions.is_empty()
+    }
+
     pub fn knows(&self, session: SessionId) -> bool {
         self.clients.contains_key(&session)
     }

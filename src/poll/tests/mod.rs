@@ -41,6 +41,7 @@ struct Rig {
     lines: tokio::sync::Mutex<Lines>,
     supervisor: Supervisor,
     _expiry: Running,
+    _demand: crate::plant::Demand,
     messages: languages::Messages,
 }
 
@@ -91,6 +92,7 @@ impl Rig {
         let supervisor = Supervisor::default();
         let rig = Self {
             _expiry: supervisor.part("the expiry").spawn(plant.expiry()),
+            _demand: plant.demand_all_changes(),
             messages: languages::Messages::of(&plant),
             lines: Lines::new(plant.clone(), supervisor.clone()).into(),
             supervisor,

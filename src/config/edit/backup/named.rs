@@ -3,9 +3,8 @@
 use std::ops::Range;
 use std::path::Path;
 
-use toml_edit::{Item, TableLike, Value};
-
 use crate::config::source::parse_document;
+use crate::config::tree::{Entry, Table};
 
 pub struct Mention {
     pub name: String,
@@ -16,26 +15,20 @@ pub struct Mention {
 /// In the order of the text. A text that is not TOML names nothing.
 pub fn mentions(text: &str) -> Vec<Mention> {
     let Ok(document) = parse_document(Path::new(""), text) else { return Vec::new() };
-    let devices = document.get("devices").and_then(Item::as_table_like);
-    let tables = tables_in(document.as_table()).chain(devices.into_iter().flat_map(tables_in));
-    let settings = tables.flat_map(TableLike::iter);
-    let paths = settings.filter(|(key, _)| key.ends_with("_file") || *key == "trusted_cas");
-    let values = paths.filter_map(|(_, item)| item.as_value()).flat_map(|value| match value {
-        Value::Array(list) => list.iter().collect(),
-        single => vec![single],
-    });
-    let mention = |value: &Value| {
-        let name = value.as_str().map(String::from);
-        let name = name.or_else(|| Some(value.as_integer()?.to_string()))?;
-        Some(Mention { name, span: value.span()? })
+    let devices = document.table("devices").into_iter().flat_map(tables_in);
+    let settings = tables_in(&document).chain(devices).flat_map(Table::entries);
+    let paths = settings.filter(|entry| entry.key.ends_with("_file") || entry.key == "trusted_cas");
+    let values = paths.flat_map(Entry::elements);
+    let mention = |entry: &Entry| {
+        Some(Mention { name: entry.value.to_text()?.into(), span: entry.value_span() })
     };
     let mut mentions: Vec<_> = values.filter_map(mention).collect();
     mentions.sort_by_key(|mention| mention.span.start);
     mentions
 }
 
-fn tables_in(table: &dyn TableLike) -> impl Iterator<Item = &dyn TableLike> {
-    table.iter().filter_map(|(_, item)| item.as_table_like())
+fn tables_in(table: &Table) -> impl Iterator<Item = &Table> {
+    table.entries().iter().filter_map(|entry| entry.value.as_table())
 }
 
 /// The text, with each path that `new_name` knows replaced.
@@ -43,7 +36,7 @@ pub fn renamed(text: &str, new_name: impl Fn(&str) -> Option<String>) -> String 
     let mut renamed = text.to_string();
     for Mention { name, span } in mentions(text).into_iter().rev() {
         if let Some(new) = new_name(&name) {
-            renamed.replace_range(span, &Value::from(new).to_string());
+            renamed.replace_range(span, &toml_edit::Value::from(new).to_string());
         }
     }
     renamed
@@ -52,6 +45,5 @@ pub fn renamed(text: &str, new_name: impl Fn(&str) -> Option<String>) -> String 
 /// A key of `[gateway]`, as the text has it.
 pub fn gateway_setting(text: &str, key: &str) -> Option<String> {
     let document = parse_document(Path::new(""), text).ok()?;
-    let value = document.get("gateway")?.get(key)?;
-    value.as_str().map(String::from).or_else(|| Some(value.as_integer()?.to_string()))
+    Some(document.table("gateway")?.get(key)?.to_text()?.into())
 }

@@ -2,7 +2,7 @@
 //!
 //! The library is the program. Its interfaces are the commands, the config, and what it serves; see the README.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod alarm;
 mod auth;
@@ -13,6 +13,7 @@ mod driver;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gateway;
+mod heap;
 mod history;
 #[cfg(test)]
 mod layer_tests;

@@ -1,7 +1,5 @@
 //! The commands.
 
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-mod address_space;
 mod backup;
 mod check;
 mod commission;
@@ -119,8 +117,7 @@ struct Usage(String);
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    address_space::fit_into_limit();
+    crate::heap::set_up();
     let cli = Cli::parse();
     let outcome = logging::start(&cli.logging).and_then(|()| execute(cli.command));
     let Err(error) = outcome else {

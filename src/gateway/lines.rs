@@ -19,7 +19,8 @@ struct RunningLine {
 
 impl RunningLine {
     fn has(&self, configs: &[Arc<DeviceConfig>]) -> bool {
-        self.devices.iter().map(|device| &device.config).eq(configs)
+        self.devices.len() == configs.len()
+            && self.devices.iter().zip(configs).all(|(old, new)| is_same(&old.config, new))
     }
 }
 
@@ -78,7 +79,7 @@ impl Lines {
         for (line, configs) in self.running.values_mut().zip(wanted.values()) {
             let device_for = |(config, series): (&Arc<DeviceConfig>, _)| {
                 let old = old.get(&config.name);
-                if let Some(same) = old.filter(|old| old.config == *config) {
+                if let Some(same) = old.filter(|old| is_same(&old.config, config)) {
                     return same.clone();
                 }
                 let device = Device::new(config.clone(), series, line.handle.clone());
@@ -100,6 +101,10 @@ impl Lines {
             self.plant.take_out_of_service(device, State::Offline, Cause::OutOfService, reason);
         }
     }
+}
+
+fn is_same(old: &Arc<DeviceConfig>, new: &Arc<DeviceConfig>) -> bool {
+    Arc::ptr_eq(old, new) || old == new
 }
 
 /// Each line ends by itself within seconds, or once the write that it has begun is finished.

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::alarm::Alarms;
@@ -36,6 +37,7 @@ pub use services::Addresses;
 
 /// The loop's heartbeat needs the runtime's timers, so it also shows that the runtime works.
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
+const GIVE_BACK_INTERVAL: Duration = Duration::from_secs(5);
 const IDLE_BEAT_LIMIT: Duration = Duration::from_secs(30);
 /// A reload may read large files, make a key, and wait for a PLC write.
 const RELOAD_BEAT_LIMIT: Duration = Duration::from_secs(600);
@@ -181,8 +183,13 @@ impl Gateway {
     }
 
     async fn serve(&mut self, hangups: &Notify, control: &Control) -> anyhow::Result<()> {
+        let mut give_back_at = Instant::now();
         while !control.stop.is_cancelled() {
             control.beat(IDLE_BEAT_LIMIT);
+            if give_back_at <= Instant::now() {
+                crate::heap::give_back();
+                give_back_at = Instant::now() + GIVE_BACK_INTERVAL;
+            }
             self.renew_setup_link();
             tokio::select! {
                 () = control.stop.cancelled() => {}

@@ -5,6 +5,7 @@
 //! 3. Save: write the files of an edit. This is the last step that can fail.
 //! 4. Commit: hand the result to the services and the lines.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::anyhow;
@@ -28,6 +29,7 @@ impl Gateway {
     ) -> Result<(), Refusal> {
         self.systemd.notify(Notice::Reloading);
         let outcome = self.transact(propose, in_place).await;
+        crate::heap::give_back();
         if let Some(event) = describe(cause, &outcome) {
             self.state.plant.announce(event);
         }
@@ -46,9 +48,9 @@ impl Gateway {
         if config.data_dir != data_dir {
             return Err(Refusal::Unusable(anyhow!("gateway.data_dir changes only with a restart")));
         }
-        let config = Arc::new(trim(config, self.duty));
         let relay = self.state.relay.clone();
         let running = self.config.borrow().clone();
+        let config = Arc::new(share_unchanged_devices(trim(config, self.duty), &running));
         let allowed = relay.allow_change(&running, &config).await;
         let _no_new_transfers = allowed.map_err(|held| Refusal::Held(held.to_string()))?;
         let prepare = self.preparation(&config);
@@ -94,6 +96,17 @@ impl Gateway {
         relay.configure(config);
         self.config.send_replace(config.clone());
     }
+}
+
+/// Their lines go on with what they have, so a second copy of their tags would stay for good.
+fn share_unchanged_devices(mut config: Config, running: &Config) -> Config {
+    let running: HashMap<_, _> = running.devices.iter().map(|old| (&old.name, old)).collect();
+    for device in &mut config.devices {
+        if let Some(&same) = running.get(&device.name).filter(|&&old| old == device) {
+            *device = same.clone();
+        }
+    }
+    config
 }
 
 /// A panic in `work` refuses the change.

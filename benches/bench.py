@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import build
 import lines
 import loading
+import memory
 import modbus
 import opcua_server
 import relay
@@ -19,6 +21,7 @@ import reports
 import storage
 import throughput
 from measure import Row
+from medians import median_row
 from rig import Rig
 
 BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
@@ -26,6 +29,9 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "per-tag": partial(throughput.topics_beside_node_red, cycle_ms=100),
     "per-tag-50ms": partial(throughput.topics_beside_node_red, cycle_ms=50),
     "scale": throughput.ten_times_the_tags,
+    "million": memory.a_million_tags,
+    "check": memory.check_of_a_large_config,
+    "level": memory.after_reloads_and_uploads,
     "loading": loading.devices_and_tags,
     "opcua": opcua_server.one_subscriber,
     "opcua-items": opcua_server.many_items,
@@ -43,13 +49,26 @@ BENCHMARKS: dict[str, Callable[[Rig], Iterator[Row]]] = {
     "report": reports.a_day_of_50_tags,
     "tag-list": reports.a_page_of_100000_tags,
     "relay": relay.beside_ser2net,
+    "build": build.from_cold,
 }
+
+
+def run(name: str) -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), checks_answers=False) as rig:
+        try:
+            return list(BENCHMARKS[name](rig))
+        except BaseException:
+            for log in rig.logs:
+                print(f"--- {log.name}\n{log.read_text(errors='replace')[-1500:]}", file=sys.stderr)
+            raise
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description="Without names, all are run.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or list(BENCHMARKS)
+    parser.add_argument("--runs", type=int, default=3, help="each figure is the median of so many (default: 3)")
+    options = parser.parse_args()
+    names = options.names or list(BENCHMARKS)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     logging.getLogger("asyncua").setLevel(logging.ERROR)
@@ -57,14 +76,8 @@ def main() -> None:
     print(f"{os.cpu_count()} cores, {''.join(processor)}, Linux {os.uname().release}\n")
     print("| Work | plcgate | Beside | Target | Met |\n|---|---|---|---|---|")
     for name in names:
-        with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), checks_answers=False) as rig:
-            try:
-                for row in BENCHMARKS[name](rig):
-                    print(row, flush=True)
-            except BaseException:
-                for log in rig.logs:
-                    print(f"--- {log.name}\n{log.read_text(errors='replace')[-1500:]}", file=sys.stderr)
-                raise
+        for runs in zip(*(run(name) for _ in range(options.runs)), strict=True):
+            print(median_row(runs), flush=True)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,15 @@ def adjacent_ints(rig: Rig, count: int) -> str:
     return tag_file(rig, (f"DB1.DBW{2 * index}" for index in range(count)))
 
 
+def ints_in_config(count: int) -> str:
+    """The same tags as `adjacent_ints`."""
+    return "".join(f'tags.t{n} = {{ address = "DB1.DBW{2 * n}", type = "i16" }}\n' for n in range(count))
+
+
+def resident_mib(process: Process) -> float:
+    return process.figure("status", "VmRSS") / 1024
+
+
 def peak_mib(process: Process) -> float:
     return process.figure("status", "VmHWM") / 1024
 

@@ -12,7 +12,7 @@ from typing import Any
 from asyncua import Client, ua
 from asyncua.ua.ua_binary import struct_from_binary
 
-from measure import ChangingS7, Row, adjacent_ints, logged, start_gateway
+from measure import ChangingS7, Row, adjacent_ints, logged, resident_mib, start_gateway
 from rig import Gateway, Process, Rig, Snap7, free_port, node_modules, opcua, until
 
 TAGS = 10_000
@@ -40,10 +40,6 @@ class NodeOpcua(Process):
 
     def set_changing(self, is_changing: bool) -> None:
         print("start" if is_changing else "stop", file=self.popen.stdin, flush=True)
-
-
-def resident_mib(process: Process) -> float:
-    return process.figure("status", "VmRSS") / 1024
 
 
 def connect(port: int) -> Any:

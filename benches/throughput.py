@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import node_red
-from measure import ChangingS7, Row, Sink, adjacent_ints, peak_mib, start_gateway
+from measure import ChangingS7, Row, Sink, adjacent_ints, ints_in_config, peak_mib, start_gateway
 from rig import Broker, Process, Rig, until
 
 TAGS = 10_000
@@ -66,28 +66,31 @@ def watch(process: Process, sink: Sink, plc: ChangingS7) -> Delivery:
     return Delivery(count / (end - start), cpu, mib, sorted(delays))
 
 
-def beside_node_red(rig: Rig, is_batch: bool, cycle_ms: int = 100) -> tuple[Delivery, Delivery]:
+def beside_node_red(rig: Rig, is_batch: bool, tag_lists: list[str], cycle_ms: int = 100) -> list[Delivery]:
+    """One of ours for each way to give the tags, and then Node-RED's."""
     # A TCP segment for each message would halve the broker's rate with small ones.
     plc, broker = ChangingS7(rig, TAGS), Broker(rig, "set_tcp_nodelay true" if is_batch else "")
-    sink = Sink(rig, broker.port, f"plcgate/t/{'batch' if is_batch else 'tags'}/#")
-    device = plc.device("plc", f'cycle = "{cycle_ms}ms"\n' + adjacent_ints(rig, TAGS))
-    gateway = start_gateway(rig, broker.section('format = "batch"' if is_batch else "qos = 0") + device)
-    ours = watch(gateway.process, sink, plc)
+    section = broker.section('format = "batch"' if is_batch else "qos = 0")
+    deliveries = []
+    for name, tags in zip("tu", tag_lists, strict=False):
+        sink = Sink(rig, broker.port, f"plcgate/{name}/{'batch' if is_batch else 'tags'}/#")
+        gateway = start_gateway(rig, section + plc.device("plc", f'cycle = "{cycle_ms}ms"\n{tags}'), name)
+        deliveries.append(watch(gateway.process, sink, plc))
     sink = Sink(rig, broker.port, "red/#")
-    return ours, watch(node_red.start(rig, plc.port, TAGS, broker.port, is_batch, cycle_ms), sink, plc)
+    return [*deliveries, watch(node_red.start(rig, plc.port, TAGS, broker.port, is_batch, cycle_ms), sink, plc)]
 
 
 def batches_beside_node_red(rig: Rig) -> Iterator[Row]:
-    ours, theirs = beside_node_red(rig, is_batch=True)
-    # The window's edges may cut off one scan in a hundred.
-    is_met = ours.per_second >= 99_000 and 4 * ours.micros <= theirs.micros and 4 * ours.mib <= theirs.mib
-    yield Row(
-        "10,000 changing INTs at 100 ms, `batch`, QoS 1",
-        str(ours),
-        f"Node-RED: {theirs}",
-        "every value, ¼ of the CPU, ¼ of the memory",
-        is_met,
-    )
+    ours, from_config, theirs = beside_node_red(rig, True, [adjacent_ints(rig, TAGS), ints_in_config(TAGS)])
+    for work, run in [
+        ("10,000 changing INTs at 100 ms, `batch`, QoS 1", ours),
+        ("The same, with the tags in the config", from_config),
+    ]:
+        ratio = theirs.micros / run.micros
+        # The window's edges may cut off one scan in a hundred.
+        is_met = run.per_second >= 99_000 and ratio >= 8 and run.mib <= 28
+        beside = f"Node-RED: {theirs}; {ratio:.1f} times our CPU"
+        yield Row(work, str(run), beside, "every value, ⅛ of the CPU, 28 MiB", is_met)
     delay = 1000 * ours.delays[len(ours.delays) * 99 // 100]
     yield Row(
         "From a change in the PLC to the subscriber, in that run",
@@ -99,7 +102,7 @@ def batches_beside_node_red(rig: Rig) -> Iterator[Row]:
 
 
 def topics_beside_node_red(rig: Rig, cycle_ms: int) -> Iterator[Row]:
-    ours, theirs = beside_node_red(rig, False, cycle_ms)
+    ours, theirs = beside_node_red(rig, False, [adjacent_ints(rig, TAGS)], cycle_ms)
     is_met = ours.per_second >= 2 * theirs.per_second and 5 * ours.micros <= theirs.micros
     work = f"10,000 changing INTs at {cycle_ms} ms, a message each, QoS 0"
     yield Row(work, str(ours), f"Node-RED: {theirs}", "twice the rate, ⅕ of the CPU", is_met)

@@ -73,10 +73,11 @@ class ServerThatStaysInAFrame(SerialServer):
         super().__init__(*arguments)
 
     def pass_on(self, client):
-        if client.recv(1, socket.MSG_PEEK) in self.first_bytes:
-            return super().pass_on(client)
-        while client.recv(4096):
-            pass
+        with contextlib.suppress(OSError):
+            if client.recv(1, socket.MSG_PEEK) in self.first_bytes:
+                return super().pass_on(client)
+            while client.recv(4096):
+                pass
 
 
 @pytest.mark.parametrize("how", ["refuse", "hang up"])

@@ -1,8 +1,7 @@
 //! The port or connection over which `probe` makes its attempts.
 //!
 //! Many serial servers take one client, and need a pause before the next. So one connection serves
-//! as many attempts as it can, and a server that has been there is waited for. But another protocol's
-//! bytes can leave the far side in the middle of a frame, so silence after them proves nothing.
+//! as many attempts as it can, and a server that has been there is waited for.
 
 use std::time::Duration;
 
@@ -24,14 +23,9 @@ pub enum Outcome<'a> {
     Nothing,
 }
 
-struct Kept {
-    port: Port,
-    protocol: &'static str,
-}
-
 #[derive(Default)]
 pub struct Link {
-    kept: Option<Kept>,
+    kept: Option<Port>,
     has_connected: bool,
     /// It has listened to serial frames without hanging up, which a PLC's network port would not.
     is_serial_server: bool,
@@ -47,16 +41,7 @@ impl Link {
     ) -> anyhow::Result<Outcome<'a>> {
         let give_up = Instant::now() + LONGEST_PAUSE;
         loop {
-            let protocol = config.driver.protocol().name;
-            let kept = self.kept.take().filter(|_| config.serial.is_some());
-            let follows_another = kept.as_ref().is_some_and(|kept| kept.protocol != protocol);
-            // Until the port is known as a serial server, a hang-up on a new connection would be
-            // taken for its answer. So the old connection is tried first.
-            let port = match kept.filter(|_| !(follows_another && self.is_serial_server)) {
-                Some(kept) => kept.port,
-                None => self.open(config, give_up).await?,
-            };
-            let mut visit = Visit::new(config, port);
+            let mut visit = Visit::new(config, self.open(config, give_up).await?);
             match visit.greet(brief).await {
                 Ok(()) => return Ok(Outcome::Answered(Box::new(visit))),
                 Err(fault) if visit.is_understood() => {
@@ -69,7 +54,6 @@ impl Link {
                     sleep(RETRY_INTERVAL).await;
                 }
                 Err(Fault::Link(_)) => return Ok(Outcome::Nothing),
-                Err(_) if follows_another && !self.is_serial_server => self.is_serial_server = true,
                 Err(_) => {
                     self.keep(config, visit);
                     return Ok(Outcome::Nothing);
@@ -78,18 +62,24 @@ impl Link {
         }
     }
 
+    pub fn hang_up(&mut self) {
+        self.kept = None;
+    }
+
     /// For the next attempt of a serial protocol. A serial port is opened again with each attempt's
     /// settings, and a network protocol needs a clean start.
     pub fn keep(&mut self, config: &DeviceConfig, visit: Visit<'_>) {
         self.has_listened = true;
         if matches!(config.endpoint, Endpoint::Tcp(_)) {
-            let protocol = config.driver.protocol().name;
-            self.kept = Some(Kept { port: visit.into_port(), protocol });
+            self.kept = Some(visit.into_port());
             self.is_serial_server |= config.serial.is_some();
         }
     }
 
     async fn open(&mut self, config: &DeviceConfig, give_up: Instant) -> anyhow::Result<Port> {
+        if let Some(port) = self.kept.take().filter(|_| config.serial.is_some()) {
+            return Ok(port);
+        }
         loop {
             match config.open_port(config.serial).await {
                 Ok(port) => {

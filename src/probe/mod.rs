@@ -56,6 +56,7 @@ pub struct Trial {
     pub protocol: &'static Protocol,
     probe: &'static Probe,
     pub attempt: Attempt,
+    needs_new_connection: bool,
 }
 
 /// How far the search of one endpoint has come.
@@ -125,7 +126,12 @@ impl Search {
                 // A station that one protocol cannot have is for the others.
                 let attempts = (probe.attempts)(&hints).into_iter();
                 let attempts = attempts.filter(|attempt| protocol.takes_station(attempt));
-                trials.extend(attempts.map(|attempt| Trial { protocol, probe, attempt }));
+                trials.extend(attempts.map(|attempt| Trial {
+                    protocol,
+                    probe,
+                    attempt,
+                    needs_new_connection: false,
+                }));
             }
         }
         trials.sort_by_key(|trial| {
@@ -133,6 +139,9 @@ impl Search {
             let is_at_home = usual_port.is_some() && usual_port == endpoint.port();
             (!is_at_home, trial.attempt.rank)
         });
+        if transport == Transport::Tcp {
+            repeat_on_new_connections(&mut trials);
+        }
         trials
     }
 
@@ -166,6 +175,28 @@ impl Search {
         }
         Err(failures)
     }
+}
+
+/// One protocol's bytes can leave the far side of a connection in the middle of a frame. So before
+/// the long sweep over the stations, each serial protocol that followed another gets one more attempt.
+/// The shared connection comes first, since a serial server may ignore a new one for a while.
+fn repeat_on_new_connections(trials: &mut Vec<Trial>) {
+    let is_serial = |trial: &Trial| trial.protocol.serial.is_some();
+    let sweep = trials.iter().position(|trial| is_serial(trial) && trial.attempt.is_brief);
+    let sweep = sweep.unwrap_or(trials.len());
+    let mut seen = Vec::new();
+    let mut repeats = Vec::new();
+    for trial in &trials[..sweep] {
+        if seen.contains(&trial.protocol.name) {
+            continue;
+        }
+        if is_serial(trial) && !seen.is_empty() {
+            let attempt = trial.attempt.clone();
+            repeats.push(Trial { attempt, needs_new_connection: true, ..*trial });
+        }
+        seen.push(trial.protocol.name);
+    }
+    trials.splice(sweep..sweep, repeats);
 }
 
 /// The search of one endpoint.
@@ -207,8 +238,12 @@ impl Sweep<'_> {
 
     async fn find_more_stations(&mut self, first: &Trial, rest: &[Trial]) -> Result<(), Failure> {
         let line = &first.attempt.line;
-        let others: Vec<_> =
-            rest.iter().filter(|other| line.is_some() && other.attempt.line == *line).collect();
+        let others: Vec<_> = rest
+            .iter()
+            .filter(|other| {
+                line.is_some() && other.attempt.line == *line && !other.needs_new_connection
+            })
+            .collect();
         for (index, other) in others.iter().enumerate() {
             let step = Step { number: index + 1, of: others.len(), more_stations: true };
             self.try_out(other, step).await?;
@@ -219,6 +254,9 @@ impl Sweep<'_> {
     async fn try_out(&mut self, trial: &Trial, step: Step) -> Result<Finding, Failure> {
         self.watcher.trying(&self.endpoint, trial, step);
         let config = self.search.config(&self.endpoint, trial)?;
+        if trial.needs_new_connection {
+            self.link.hang_up();
+        }
         let outcome = self.link.visit(&config, trial.attempt.is_brief).await;
         let mut visit = match outcome.map_err(|error| Failure::Unreachable(error.to_string()))? {
             Outcome::Answered(visit) => *visit,

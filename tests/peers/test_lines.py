@@ -17,7 +17,7 @@ ARRAY = 'cycle = "1h"\ntags.recipe = { address = "DM0", type = "u16[600]", acces
 
 
 class SerialServer:
-    """Takes one client at a time. For `pause` seconds after each, it refuses the next or hangs up on it."""
+    """Takes one client at a time. For `pause` seconds after each, it refuses the next, hangs up on it or queues it."""
 
     def __init__(self, rig, plc, pause, how):
         self.port, self.plc, self.pause, self.how = free_port(), plc, pause, how
@@ -43,6 +43,8 @@ class SerialServer:
                         self.listener.close()
                     self.pass_on(client)
                 ready = time.monotonic() + self.pause
+                if self.how == "queue":
+                    time.sleep(self.pause)
                 if self.how == "refuse":
                     time.sleep(self.pause)
                     self.listener = socket.create_server(("127.0.0.1", self.port))
@@ -86,6 +88,12 @@ def test_probe_finds_a_plc_that_another_protocol_has_left_in_a_frame(rig, model,
     server = ServerThatStaysInAFrame(first_bytes, rig, Simulator(rig, model), 0.1, how)
     result = rig.run("probe", "--connect", f"tcp://127.0.0.1:{server.port}", "--timeout", "200ms")
     assert f'model = "{model}"' in result.stdout, result.stderr
+
+
+def test_probe_finds_a_plc_behind_a_server_that_lets_the_next_client_wait(rig):
+    server = SerialServer(rig, Simulator(rig, "fx3u"), 2, "queue")
+    result = rig.run("probe", "--connect", f"tcp://127.0.0.1:{server.port}", "--timeout", "200ms")
+    assert 'model = "fx3u"' in result.stdout, result.stderr
 
 
 def test_probe_tries_only_the_family_that_is_named(rig):

@@ -143,6 +143,9 @@ pub fn read_all(root: &Section<'_>, profiles_dir: &Path) -> Vec<Arc<DeviceConfig
     let mut devices: Vec<Arc<DeviceConfig>> = Vec::new();
     let mut claims = Claims::default();
     for (name, value) in section.entries() {
+        if root.source().lack_of_memory.get().is_some() {
+            break;
+        }
         let Some(section) = section.entry(name, value, "[devices.oven]") else { continue };
         if let Err(problem) = crate::tag::check_device_name(name) {
             section.error("", problem);

@@ -1,25 +1,52 @@
 //! The limits of the config file. They are checked before it is parsed, since its tags take many
 //! times the file's size in memory.
+//!
+//! A process that passes its limit on the address space is ended. So under such a limit, the room
+//! that is left is also measured while the config is read.
 
 use toml_parser::lexer::TokenKind;
 
 pub const MAX_BYTES: u64 = 128 << 20;
 const MAX_LINES: u64 = 8_000_000;
 const MAX_KEYS_AND_VALUES: u64 = 16_000_000;
-/// What was measured while a config is read: for a table with its tag, for a key, for any key or
+/// What was measured while a config is read: for a table, for a key, for any key or
 /// value, and for each token of the statement that is being parsed.
-const BYTES_PER_TABLE: u64 = 350;
+const BYTES_PER_TABLE: u64 = 250;
 const BYTES_PER_KEY: u64 = 50;
 const BYTES_PER_WORD: u64 = 40;
 const BYTES_PER_TOKEN: u64 = 70;
-/// The least that the program itself takes of its address space.
-const OWN_BYTES: u64 = 64 << 20;
+/// For what is read between two measurements, and for the gateway's other work meanwhile.
+const RESERVE: u64 = 32 << 20;
+/// The room is measured after so many statements or tags, and for each device.
+pub const MEASURE_EVERY: usize = 1024;
 
 pub fn check(text: &str) -> Result<(), String> {
     if text.len() as u64 > MAX_BYTES {
         return too_large(format!("{} MiB", MAX_BYTES >> 20));
     }
-    Counts::of(text).check(address_space_limit())
+    let counts = Counts::of(text);
+    counts.check()?;
+    require_room(counts.memory_needed())
+}
+
+/// Fails unless so many more bytes fit into the address space.
+pub fn require_room(bytes: u64) -> Result<(), String> {
+    match address_space_limit() {
+        Some(limit) if address_space_used() + bytes + RESERVE > limit => Err(format!(
+            "the config has more than fits into the {} MiB that this process may use; \
+             raise that limit, or restart the gateway in place of a reload",
+            limit >> 20
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// Zero where the system does not tell.
+fn address_space_used() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let size = status.lines().find_map(|line| line.strip_prefix("VmSize:"));
+    let kib = size.and_then(|size| size.split_whitespace().next()?.parse::<u64>().ok());
+    kib.unwrap_or(0) << 10
 }
 
 fn too_large(limit: String) -> Result<(), String> {
@@ -76,26 +103,21 @@ impl Counts {
     }
 
     fn memory_needed(&self) -> u64 {
-        2 * self.bytes
+        self.bytes
             + self.tables * BYTES_PER_TABLE
             + self.keys * BYTES_PER_KEY
             + self.words * BYTES_PER_WORD
             + self.longest_statement * BYTES_PER_TOKEN
     }
 
-    fn check(&self, address_space: Option<u64>) -> Result<(), String> {
+    fn check(&self) -> Result<(), String> {
         if self.lines > MAX_LINES {
             return too_large(format!("{MAX_LINES} lines"));
         }
         if self.keys_and_values() > MAX_KEYS_AND_VALUES {
             return too_large(format!("{MAX_KEYS_AND_VALUES} keys and values"));
         }
-        match address_space {
-            Some(limit) if OWN_BYTES + self.memory_needed() > limit => {
-                too_large(format!("fits into the {} MiB that this process may use", limit >> 20))
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 }
 
@@ -129,7 +151,7 @@ mod tests {
 
     #[test]
     fn each_count_is_refused_just_past_its_limit() {
-        let refusal = |counts: Counts| counts.check(None).err().unwrap_or_default();
+        let refusal = |counts: Counts| counts.check().err().unwrap_or_default();
         let full = || Counts { lines: 8_000_000, words: 16_000_000, ..Counts::default() };
         assert_eq!(refusal(full()), "");
         assert!(refusal(Counts { lines: 8_000_001, ..full() }).contains("8000000 lines"));

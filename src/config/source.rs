@@ -1,6 +1,6 @@
 //! The merged settings, and where each came from, so that every mistake can name its file and line.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -34,6 +34,8 @@ pub struct Source {
     pub(super) tag_count: Cell<usize>,
     /// The last device took all its tags from files, and they gave no warning.
     pub(super) last_tags_can_be_copied: Cell<bool>,
+    /// Why reading has stopped halfway.
+    pub(super) lack_of_memory: OnceCell<String>,
     pub(super) errors: RefCell<ProblemList>,
     pub(super) warnings: RefCell<ProblemList>,
 }
@@ -77,6 +79,17 @@ impl Source {
         }
         drop(self.values);
         parse_document(&self.path, text)
+    }
+
+    /// Whether so many more bytes fit into memory. After the first no, nothing more is to be read.
+    pub fn has_room(&self, bytes: usize) -> bool {
+        if self.lack_of_memory.get().is_none()
+            && let Err(message) = super::size::require_room(bytes as u64)
+        {
+            self.errors.borrow_mut().add(Problem::in_file(&self.path, None, &message));
+            let _ = self.lack_of_memory.set(message);
+        }
+        self.lack_of_memory.get().is_none()
     }
 
     pub fn root(&self) -> Section<'_> {

@@ -10,6 +10,7 @@ use super::DAY;
 use super::file_list::FileList;
 use super::problem::Problem;
 use super::section::{Section, parse_duration};
+use super::size::MEASURE_EVERY;
 use super::source::Source;
 use super::tree::Table;
 use crate::driver::{self, Driver};
@@ -20,6 +21,8 @@ use crate::tag_file::{Hints, MAX_TAGS, Row, TagFile};
 
 /// Many devices can name the same large file.
 const MAX_TAGS_IN_ALL: usize = 1_000_000;
+/// What a tag will take beside its config: its value, its series, and its place in the plan.
+const RUNNING_BYTES_PER_TAG: usize = 110;
 /// A write is sent frame by frame, and must be over well within its deadline.
 const MAX_WRITTEN_BITS: u32 = 64;
 const MAX_WRITTEN_BYTES: u32 = 4096;
@@ -129,7 +132,9 @@ fn admit(device: &Section<'_>, present: usize, added: usize) -> bool {
     } else if before <= MAX_TAGS_IN_ALL && total.get() > MAX_TAGS_IN_ALL {
         device.error("tags", format!("all devices together may have {MAX_TAGS_IN_ALL} tags"));
     }
-    present + added <= MAX_TAGS && total.get() <= MAX_TAGS_IN_ALL
+    let is_allowed = present + added <= MAX_TAGS && total.get() <= MAX_TAGS_IN_ALL;
+    let needed = added * size_of::<Tag>() + total.get() * RUNNING_BYTES_PER_TAG;
+    is_allowed && device.source().has_room(needed)
 }
 
 /// The row's tag, or why a tag file with this row would be refused.
@@ -221,6 +226,15 @@ impl Collector<'_> {
 
     fn add(&mut self, section: &Section<'_>, name: &str) {
         self.count += 1;
+        let source = section.source();
+        if self.count.is_multiple_of(MEASURE_EVERY) {
+            // The list of tags may double, unless it was made for a file's rows.
+            let growth = if section.is_row() { 0 } else { self.count * size_of::<Tag>() };
+            source.has_room(growth + source.tag_count.get() * RUNNING_BYTES_PER_TAG);
+        }
+        if source.lack_of_memory.get().is_some() {
+            return section.ignore_rest();
+        }
         let name: ShortText = name.into();
         let name_key = if section.is_row() { "name" } else { "" };
         if let Err(problem) = crate::tag::check_tag_name(&name) {

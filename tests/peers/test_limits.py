@@ -128,6 +128,28 @@ def test_a_config_that_fits_into_the_memory_is_taken(rig):
     assert result.returncode == 0, result.stderr[-500:]
 
 
+@pytest.mark.parametrize(
+    ("line", "count"),
+    [
+        ('tags.m{n}.drive.status.speed = {{ address = "DM1", type = "i16" }}', 300_000),
+        ('tags.t{n} = {{ address = "DM1", description = "d{n}" }}', 490_000),
+    ],
+    ids=["folders", "descriptions"],
+)
+def test_a_config_that_needs_more_than_it_seems_to_is_refused(rig, line, count):
+    (rig.folder / "large.toml").write_text(OVEN + "\n".join(line.format(n=n) for n in range(count)))
+    result = run_capped(rig, "check", "-c", rig.folder / "large.toml")
+    assert (result.returncode, "fits into the 512 MiB" in result.stderr) == (2, True), result.stderr[-500:]
+
+
+def test_a_reload_is_refused_if_the_running_tags_leave_no_room(rig):
+    (rig.folder / "t.csv").write_bytes(HEAD + b"".join(b"t%d,DM1,d%d\n" % (n, n) for n in range(450_000)))
+    config = OVEN + 'tags_file = "../t.csv"'
+    gateway = Gateway(rig, config, command=(*CAPPED, "run"))
+    assert "fits into the 512 MiB" in gateway.reload(config)
+    assert gateway.device("oven")["bad_tags"] == 450_000
+
+
 def test_a_config_that_cannot_fit_into_the_memory_is_refused(rig):
     gateway = capped_gateway(rig)
     tags = "".join(f't{n}={{address="DM1"}}\n' for n in range(900_000))

@@ -92,6 +92,9 @@ impl Snapshot {
         let mut source = Source::parse(path, &text, environment()).map_err(damaged)?;
         source.tag_files = TagFiles::Skipped;
         let devices = Config::read(&source.root(), path).devices;
+        if let Some(problem) = source.lack_of_memory.get() {
+            return Err(unreadable(problem.clone()));
+        }
         Ok(Self {
             file,
             form,

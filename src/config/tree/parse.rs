@@ -11,8 +11,10 @@ use toml_parser::parser::{Event, EventKind, RecursionGuard, ValidateWhitespace};
 use toml_parser::{Expected, ParseError, Source};
 
 use super::{Entry, Form, Table, Value};
+use crate::config::size::{MEASURE_EVERY, require_room};
 use crate::tag_file::COLUMNS;
 
+const BYTES_PER_ENTRY: u64 = 64;
 /// Of brackets, and of the parts of one key.
 const MAX_DEPTH: usize = 80;
 /// Of both together, since dropping the tree is recursive.
@@ -57,7 +59,14 @@ pub fn parse(text: &str) -> Result<Table> {
     let mut lexer = source.lex();
     let mut tokens = Vec::new();
     let mut events = Vec::new();
+    let mut statements = 0;
     while next_statement(&mut lexer, &mut tokens) {
+        statements += 1;
+        if statements % MEASURE_EVERY == 0 {
+            // A table's list and index may double at any entry.
+            let growth = statements as u64 * BYTES_PER_ENTRY;
+            require_room(growth).map_err(|message| SyntaxError { offset: None, message })?;
+        }
         events.clear();
         read_events(source, &tokens, &mut events)?;
         let mut reader = Reader { source, events: &events };

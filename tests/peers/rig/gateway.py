@@ -102,7 +102,7 @@ class Gateway:
 
     def start(self) -> None:
         self.process = Process(self.rig, [*self.command, "-c", self.path])
-        self.process.wait_for_log("has started as")
+        self.process.wait_for_log("has started as", 120)
 
     def reload(self, config: str) -> str:
         """Returns what the gateway logs about it."""
@@ -113,7 +113,7 @@ class Gateway:
         before = len(reports())
         self.path.write_text(self.head + config)
         self.process.popen.send_signal(signal.SIGHUP)
-        return until(lambda: reports()[before:])[0]
+        return until(lambda: reports()[before:], 120)[0]
 
     def fetch(
         self,

@@ -63,3 +63,17 @@ def test_mqtt_5_is_refused_and_a_client_that_reads_nothing_is_dropped(rig, port)
     for _ in range(50):
         listener.publish("f", bytes(500_000))
     until(lambda: listener.payloads("w") == ["gone"])
+
+
+def test_what_mqtt_forbids_ends_the_connection(port):
+    login, accepted = b"\x10\x0d\0\4MQTT\4\2\0\0\0\1a", b"\x20\2\0\0"
+    for packets, answer in [
+        (b"\xc0\0", b""),
+        (b"\x10\x0c\0\4MQTT\4\0\0\0\0\0", b"\x20\2\0\2"),
+        (b"\x10\x13\0\4MQTT\4\6\0\0\0\1a\0\1#\0\1x", b""),
+        (login + b"\x32\5\0\0\0\1x", accepted),
+        (login + b"\x32\6\0\1t\0\1x\xe0\0", accepted + b"\x40\2\0\1"),
+    ]:
+        with socket.create_connection(("127.0.0.1", port), timeout=20) as client:
+            client.sendall(packets)
+            assert client.recv(100, socket.MSG_WAITALL) + client.recv(100) + client.recv(100) == answer, packets

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use rumqttc::{Codec, ConnAck, ConnectReturnCode, Packet, Protocol};
+use rumqttc::{Codec, ConnAck, Connect, ConnectReturnCode, Packet, Protocol};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -46,16 +46,14 @@ async fn serve_client(mut stream: TcpStream, router: &Mutex<Router>) {
     let codec = Codec { max_incoming_size: MAX_PACKET_BYTES, max_outgoing_size: 0 };
     let mut packets = FramedRead::new(reader, codec);
     let mailbox = Arc::new(Mailbox::default());
-    let connect = match timeout(LOGIN_TIMEOUT, packets.next()).await {
-        Ok(Some(Ok(Packet::Connect(connect)))) if connect.protocol == Protocol::V4 => connect,
-        // Most likely it is MQTT 5, and a client that is told so tries 3.1.1.
-        Ok(Some(_)) => {
-            let refusal = ConnAck::new(ConnectReturnCode::RefusedProtocolVersion, false);
-            mailbox.put(Packet::ConnAck(refusal));
-            let _ = writer.write_all(&mailbox.take().await).await;
+    let connect = match check_login(timeout(LOGIN_TIMEOUT, packets.next()).await.ok().flatten()) {
+        Ok(connect) => connect,
+        Err(None) => return,
+        Err(Some(code)) => {
+            mailbox.put(Packet::ConnAck(ConnAck::new(code, false)));
+            let _ = writer.write_all(&mailbox.take_now()).await;
             return;
         }
-        _ => return,
     };
     let longest_silence = match connect.keep_alive {
         0 => Duration::MAX,
@@ -66,12 +64,35 @@ async fn serve_client(mut stream: TcpStream, router: &Mutex<Router>) {
         while let Ok(Some(Ok(packet))) = timeout(longest_silence, packets.next()).await
             && router.lock().receive(client, packet)
         {}
+        tokio::task::yield_now().await;
     };
     let send = async { while writer.write_all(&mailbox.take().await).await.is_ok() {} };
     tokio::select! {
-        () = receive => {}
+        // The answers to a client's last packets leave while `receive` yields at its end.
+        biased;
         () = send => {}
+        () = receive => {}
         () = mailbox.closed.cancelled() => {}
     }
     router.lock().remove(client);
+}
+
+/// The error has the code to refuse with, unless the connection is simply to be closed.
+fn check_login(
+    first: Option<Result<Packet, rumqttc::Error>>,
+) -> Result<Connect, Option<ConnectReturnCode>> {
+    // An MQTT 5 client that is told so tries 3.1.1. Its packet may not even parse as one of 3.1.1.
+    let wrong_version = Some(ConnectReturnCode::RefusedProtocolVersion);
+    let Packet::Connect(connect) = first.ok_or(None)?.map_err(|_| wrong_version)? else {
+        return Err(None);
+    };
+    if connect.protocol != Protocol::V4 {
+        Err(wrong_version)
+    } else if connect.client_id.is_empty() && !connect.clean_session {
+        Err(Some(ConnectReturnCode::BadClientId))
+    } else if connect.last_will.as_ref().is_some_and(|will| !router::is_topic(&will.topic)) {
+        Err(None)
+    } else {
+        Ok(connect)
+    }
 }

@@ -39,6 +39,10 @@ impl Mailbox {
 
     pub async fn take(&self) -> BytesMut {
         self.filled.notified().await;
+        self.take_now()
+    }
+
+    pub fn take_now(&self) -> BytesMut {
         std::mem::take(&mut self.bytes.lock())
     }
 }
@@ -115,7 +119,7 @@ impl Router {
     pub fn receive(&mut self, number: u64, packet: Packet) -> bool {
         let Some(client) = self.clients.get_mut(&number) else { return false };
         match packet {
-            Packet::Publish(message) if rumqttc::valid_topic(&message.topic) => {
+            Packet::Publish(message) if is_topic(&message.topic) => {
                 let is_new =
                     message.qos != QoS::ExactlyOnce || client.unreleased.insert(message.pkid);
                 match message.qos {
@@ -192,6 +196,10 @@ fn subscribe(client: &mut Client, request: Subscribe, retained: &BTreeMap<String
             client.send(message, qos, true);
         }
     }
+}
+
+pub fn is_topic(topic: &str) -> bool {
+    !topic.is_empty() && rumqttc::valid_topic(topic)
 }
 
 /// That of rumqttc panics on a topic that begins with a Chinese character.

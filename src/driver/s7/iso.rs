@@ -39,12 +39,12 @@ pub fn data(pdu: &[u8]) -> Vec<u8> {
     packet(&[2, DATA, LAST_FRAGMENT], pdu)
 }
 
-/// Takes the next complete packet out of the receive buffer.
 /// Whether `take_packet` has the bytes that it needs.
 pub fn has_packet(received: &[u8]) -> bool {
     matches!(*received, [_, _, high, low, ..] if received.len() >= u16::from_be_bytes([high, low]).into())
 }
 
+/// Takes the next complete packet out of the receive buffer.
 pub fn take_packet(received: &mut Vec<u8>) -> Result<Option<Packet>, NotIso> {
     let may_start_packet =
         |bytes: &[u8]| bytes.iter().zip(TPKT_START).all(|(&byte, expected)| byte == expected);

@@ -17,7 +17,7 @@ use super::dial::{Dial, Stream};
 use super::{Context, client, websocket};
 use crate::alarm::Alarms;
 use crate::config::{Broker, Config};
-use crate::plant::{Device, Group, LineHandle, LineInbox, Plant, Read, State};
+use crate::plant::{Group, LineHandle, LineInbox, Plant, Read};
 use crate::tag::Tag;
 
 const BETWEEN_PIECES: &[u8] = b"\n--\n";
@@ -111,12 +111,7 @@ async fn play_broker(mut stream: DuplexStream, mut script: &[u8], is_websocket: 
 fn plant(config: &Config, line: LineHandle) -> Arc<Plant> {
     let plant = Plant::new(Arc::default(), config.write_timeout);
     plant.history.set_consumer(true);
-    let device = &config.devices[0];
-    let tags = device.tags.iter().map(|tag| &tag.name).collect();
-    let series = plant.history.register([(&device.name, tags)].into_iter()).remove(0);
-    let device = Arc::new(Device::new(device.clone(), series, line));
-    plant.set_catalog([(device.name().clone(), device.clone())].into());
-    plant.set_state(&device, State::Online, None);
+    let device = plant.set_only_device(&config.devices[0], line);
     let zero = |tag: &Tag| Ok(tag.format.decode(&vec![0; tag.place.span.len as usize]).unwrap());
     let readings = (0..).zip(device.config.tags.iter().map(zero)).collect();
     let read = Read { group: Group::new(), began: Instant::now(), max_age: None };

@@ -107,6 +107,21 @@ impl Plant {
         self.expiry.look_again();
     }
 
+    /// For a fuzz target, which has no line to do this.
+    #[cfg(any(test, fuzzing))]
+    pub fn set_only_device(
+        &self,
+        config: &Arc<crate::config::DeviceConfig>,
+        line: LineHandle,
+    ) -> Arc<Device> {
+        let tags = config.tags.iter().map(|tag| &tag.name).collect();
+        let series = self.history.register([(&config.name, tags)].into_iter()).remove(0);
+        let device = Arc::new(Device::new(config.clone(), series, line));
+        self.set_catalog([(device.name().clone(), device.clone())].into());
+        self.set_state(&device, State::Online, None);
+        device
+    }
+
     /// Wakes when devices come or go, or one changes its state.
     pub fn watch_devices(&self) -> watch::Receiver<Arc<Catalog>> {
         self.catalog.subscribe()

@@ -15,7 +15,7 @@ use crate::new_files::NewFiles;
 use crate::opcua::certificates::{Certificates, OwnCertificate};
 use crate::opcua::server::Server;
 use crate::opcua::{OpcUaServer, feed};
-use crate::plant::{Device, Group, LineHandle, LineInbox, Plant, Read, State};
+use crate::plant::{Device, Group, LineHandle, LineInbox, Plant, Read};
 use crate::service::{Listener, Ports};
 use crate::tag::{Reading, Tag};
 use crate::time::Moment;
@@ -96,12 +96,7 @@ impl Gateway {
     fn new(lasting: &Lasting, line: LineHandle) -> Self {
         let Lasting { config, listener, folder, own } = lasting;
         let plant = Plant::new(Arc::default(), config.write_timeout);
-        let device = &config.devices[0];
-        let tags = device.tags.iter().map(|tag| &tag.name).collect();
-        let series = plant.history.register([(&device.name, tags)].into_iter()).remove(0);
-        let device = Arc::new(Device::new(device.clone(), series, line));
-        plant.set_catalog([(device.name().clone(), device.clone())].into());
-        plant.set_state(&device, State::Online, None);
+        let device = plant.set_only_device(&config.devices[0], line);
         let settings = OpcUaServer {
             config: config.opcua.clone().unwrap(),
             listener: listener.clone(),
